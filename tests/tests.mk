@@ -1,0 +1,36 @@
+# Test programs, linters and `make test`. Each tests/test_NAME.c is one cmocka program.
+UNIT_TESTS := $(patsubst %.c,$(O)/%,$(wildcard tests/test_*.c))
+TEST_SUPPORT := $(patsubst %.c,$(O)/%.o,$(wildcard tests/support/*.c))
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+
+.PHONY: unit-tests sanitized-tests test lint format
+
+$(O)/tests/%.o: tests/%.c | $(SKELETONS)
+	$(call step,CC)
+	$(Q)$(CC) $(TEST_FLAGS) -Wall $(CFLAGS) -MD -MP -c $< -o $@
+
+$(O)/libsupport.a: $(TEST_SUPPORT)
+	$(call step,AR)
+	$(Q)rm -f $@ && $(AR) rcs $@ $^
+
+$(O)/tests/test_%: $(O)/tests/test_%.o $(O)/libsupport.a $(O)/libringlb.a
+	$(call step,LINK)
+	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS) -lcmocka -pthread
+
+unit-tests: $(UNIT_TESTS)
+
+sanitized-tests:
+	$(Q)$(MAKE) --no-print-directory O=$(O)/sanitized CFLAGS='-O1 -g $(SANITIZERS)' all unit-tests
+
+test:
+	$(Q).ci/install-packages test
+	$(Q)tests/run $(O)
+
+# FILES narrows both targets to some files.
+FILES ?= $(shell find .ci bpf debian include tests user vmtests -type f 2>/dev/null)
+
+lint: $(SKELETONS)
+	$(Q)USER_FLAGS='$(subst ',,$(TEST_FLAGS))' BPF_FLAGS='$(BPF_FLAGS)' .ci/lint $(FILES)
+
+format:
+	$(Q)clang-format -i $(filter %.c %.h,$(FILES))

@@ -1,0 +1,129 @@
+#include "config/address.h"
+
+#include <arpa/inet.h>
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static int parse_bare(const char *text, size_t length, struct address *out)
+{
+	char copy[ADDRESS_TEXT_SIZE];
+
+	if (length >= 2 && text[0] == '[' && text[length - 1] == ']') {
+		text++;
+		length -= 2;
+	}
+	if (length >= sizeof(copy))
+		return -EINVAL;
+	memcpy(copy, text, length);
+	copy[length] = '\0';
+	*out = (struct address){ .family = strchr(copy, ':') ? AF_INET6 : AF_INET };
+	return inet_pton(out->family, copy, out->bytes) == 1 ? 0 : -EINVAL;
+}
+
+static long parse_decimal(const char *text, long most)
+{
+	size_t digits = strspn(text, "0123456789");
+	long value;
+
+	if (!digits || digits > 5 || text[digits])
+		return -EINVAL;
+	value = strtol(text, NULL, 10);
+	return value <= most ? value : -EINVAL;
+}
+
+int address_parse_prefix(const char *text, struct prefix *out)
+{
+	const char *slash = strchrnul(text, '/');
+	long bits, length;
+
+	if (parse_bare(text, slash - text, &out->address))
+		return -EINVAL;
+	bits = 8 * (long)address_size(&out->address);
+	length = *slash ? parse_decimal(slash + 1, bits) : bits;
+	if (length < 0)
+		return -EINVAL;
+	out->length = length;
+	for (long bit = length; bit < bits; bit++)
+		out->address.bytes[bit / 8] &= ~(0x80 >> bit % 8);
+	return 0;
+}
+
+int address_parse(const char *text, struct address *out)
+{
+	struct prefix prefix;
+
+	if (address_parse_prefix(text, &prefix) ||
+	    prefix.length != 8 * address_size(&prefix.address))
+		return -EINVAL;
+	*out = prefix.address;
+	return 0;
+}
+
+int address_parse_endpoint(const char *text, struct address *out, uint16_t *port)
+{
+	const char *colon = strrchr(text, ':');
+	long number = colon ? parse_decimal(colon + 1, UINT16_MAX) : -EINVAL;
+
+	if (number < 0 || parse_bare(text, colon - text, out))
+		return -EINVAL;
+	if (out->family == AF_INET6 && text[0] != '[')
+		return -EINVAL;
+	*port = number;
+	return 0;
+}
+
+const char *address_format(const struct address *address, char text[ADDRESS_TEXT_SIZE])
+{
+	if (!inet_ntop(address->family, address->bytes, text, ADDRESS_TEXT_SIZE))
+		snprintf(text, ADDRESS_TEXT_SIZE, "none");
+	return text;
+}
+
+const char *address_format_mac(const uint8_t mac[6], char text[MAC_TEXT_SIZE])
+{
+	snprintf(text, MAC_TEXT_SIZE, "%02x:%02x:%02x:%02x:%02x:%02x", mac[0], mac[1], mac[2],
+		 mac[3], mac[4], mac[5]);
+	return text;
+}
+
+struct address address_from_bytes(int family, const void *bytes)
+{
+	struct address address = { .family = family };
+
+	memcpy(address.bytes, bytes, address_size(&address));
+	return address;
+}
+
+size_t address_size(const struct address *address)
+{
+	return address->family == AF_INET6 ? 16 : 4;
+}
+
+int address_compare(const struct address *a, const struct address *b)
+{
+	return memcmp(a, b, sizeof(*a));
+}
+
+bool address_equal(const struct address *a, const struct address *b)
+{
+	return address_compare(a, b) == 0;
+}
+
+socklen_t address_to_socket(const struct address *address, uint16_t port,
+			    struct sockaddr_storage *out)
+{
+	struct sockaddr_in6 *v6 = (struct sockaddr_in6 *)out;
+	struct sockaddr_in *v4 = (struct sockaddr_in *)out;
+
+	*out = (struct sockaddr_storage){ .ss_family = address->family };
+	if (address->family == AF_INET6) {
+		v6->sin6_port = htons(port);
+		memcpy(&v6->sin6_addr, address->bytes, 16);
+		return sizeof(*v6);
+	}
+	v4->sin_port = htons(port);
+	memcpy(&v4->sin_addr, address->bytes, 4);
+	return sizeof(*v4);
+}

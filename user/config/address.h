@@ -1,0 +1,43 @@
+/* IP addresses of either family. Unused bytes are zero, so addresses compare and hash as bytes. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/socket.h>
+
+enum {
+	ADDRESS_TEXT_SIZE = 46,
+	MAC_TEXT_SIZE = 18
+};
+
+struct address {
+	uint8_t family;    /* AF_INET, AF_INET6, or 0 for none */
+	uint8_t bytes[16]; /* network order; IPv4 uses the first four */
+};
+
+struct prefix {
+	struct address address;
+	uint8_t length;
+};
+
+/* Any spelling of one address, also with /32 or /128, or in brackets. Zero or -EINVAL. */
+int address_parse(const char *text, struct address *out);
+/* ADDRESS/LENGTH, or a lone address. Host bits are cleared. */
+int address_parse_prefix(const char *text, struct prefix *out);
+/* 192.0.2.1:80 or [2001:db8::1]:80. */
+int address_parse_endpoint(const char *text, struct address *out, uint16_t *port);
+
+/* The canonical spelling; returns `text`. */
+const char *address_format(const struct address *address, char text[ADDRESS_TEXT_SIZE]);
+/* The same, in storage that lasts to the end of the enclosing block. */
+#define ADDRESS_TEXT(address) address_format(address, (char[ADDRESS_TEXT_SIZE]){ 0 })
+
+const char *address_format_mac(const uint8_t mac[6], char text[MAC_TEXT_SIZE]);
+
+struct address address_from_bytes(int family, const void *bytes);
+size_t address_size(const struct address *address);
+int address_compare(const struct address *a, const struct address *b);
+bool address_equal(const struct address *a, const struct address *b);
+socklen_t address_to_socket(const struct address *address, uint16_t port,
+			    struct sockaddr_storage *out);

@@ -1,0 +1,200 @@
+/* A validated configuration as plain structs, with every default filled in. Text fields are
+ * UTF-8, padded with zeroes; an empty one is unset. Durations are in milliseconds. */
+#pragma once
+
+#include <net/if.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "config/address.h"
+#include "config/error.h"
+
+#define CONFIG_DEFAULT_PATH "/etc/ringlb/ringlb.yaml"
+#define CONFIG_DEFAULT_HASH_KEY "ringlb"
+
+enum {
+	CONFIG_MAX_INTERFACES = 64,
+	CONFIG_MAX_SERVICES = 4096,
+	CONFIG_MAX_BACKENDS = 10000,        /* in one service */
+	CONFIG_MAX_TOTAL_BACKENDS = 500000, /* summed over the services */
+	CONFIG_MAX_ADDRESSES = 65536,       /* summed over the services */
+	CONFIG_MAX_MATCHES = 262144,        /* addresses x port ranges x protocols, summed */
+	CONFIG_MAX_TABLE_SIZE = 2097152,
+	CONFIG_MAX_FLOWS = 64000000,
+	CONFIG_MAX_IDLE_TIMEOUT = 7 * 24 * 3600 * 1000,
+	CONFIG_MAX_ENDPOINTS = 16,
+	CONFIG_DEFAULT_TABLE_SIZE = 65537,
+	CONFIG_DEFAULT_FLOWS = 1000000,
+	CONFIG_NAME_SIZE = 128,
+	CONFIG_TEXT_SIZE = 512,
+	CONFIG_QUIC_ID_SIZE = 15,
+};
+
+enum config_xdp_mode {
+	XDP_MODE_AUTO,
+	XDP_MODE_NATIVE,
+	XDP_MODE_GENERIC
+};
+enum config_protocol {
+	PROTOCOL_TCP,
+	PROTOCOL_UDP,
+	PROTOCOL_COUNT
+};
+enum config_forward {
+	FORWARD_IPIP,
+	FORWARD_GUE,
+	FORWARD_L2
+};
+enum config_hash_on {
+	HASH_ON_FLOW,
+	HASH_ON_CLIENT
+};
+enum config_tracking {
+	TRACKING_ON_CHANGE,
+	TRACKING_ALWAYS,
+	TRACKING_NEVER
+};
+enum config_all_down {
+	ALL_DOWN_DROP,
+	ALL_DOWN_SPREAD
+};
+enum config_via {
+	VIA_DIRECT,
+	VIA_FORWARD
+};
+
+enum config_algorithm {
+	ALGORITHM_BALANCED,
+	ALGORITHM_RING,
+	ALGORITHM_MAGLEV,
+	ALGORITHM_RENDEZVOUS,
+	ALGORITHM_JUMP,
+	ALGORITHM_MODULO,
+};
+
+enum config_check {
+	CHECK_NONE,
+	CHECK_TCP,
+	CHECK_HTTP,
+	CHECK_HTTPS,
+	CHECK_DNS,
+	CHECK_UDP,
+	CHECK_PING,
+};
+
+/* The keywords of each enum above, by value, ending in NULL. */
+extern const char *const config_xdp_mode_names[],
+	*const config_protocol_names[],
+		*const config_forward_names[],
+			*const config_hash_on_names[],
+				*const config_tracking_names[],
+					*const config_all_down_names[],
+						*const config_via_names[],
+							*const config_algorithm_names[],
+								*const config_check_names[];
+
+struct config_range {
+	uint16_t first, last;
+};
+
+/* Padding is zero, so equal checks are equal bytes. */
+struct config_health {
+	enum config_check type;
+	enum config_via via;
+	uint16_t port; /* by default the service's lowest */
+	uint32_t interval, timeout, fall, rise;
+	char path[CONFIG_TEXT_SIZE]; /* http, https */
+	char host[256];              /* http, https: Host and SNI; by default the address probed */
+	struct config_range status[8]; /* http, https: what passes; by default 200-399 */
+	size_t status_count;
+	bool verify;                    /* https: check the certificate; by default true */
+	char ca_file[CONFIG_TEXT_SIZE]; /* https: in place of the system's authorities */
+	char cert_file[CONFIG_TEXT_SIZE], key_file[CONFIG_TEXT_SIZE]; /* https: ours */
+	char query[256];                                              /* dns; by default "." */
+	char send[256];                                               /* udp: the payload */
+	char expect[256]; /* udp: text that a reply must hold */
+};
+
+struct config_backend {
+	struct address address;
+	uint16_t weight;
+	bool drain;
+	bool has_mac;
+	uint8_t mac[6];
+	uint8_t quic_id_size; /* 0, or the same for all of a service's backends that have an id */
+	uint8_t quic_id[CONFIG_QUIC_ID_SIZE];
+	char name[CONFIG_NAME_SIZE];
+	char zone[64];
+};
+
+struct config_service {
+	char name[CONFIG_NAME_SIZE];
+	struct address *addresses;
+	size_t address_count;
+	struct config_range *ports; /* sorted and disjoint; `any` is 0-65535 */
+	size_t port_count;
+	bool protocols[PROTOCOL_COUNT];
+	enum config_forward forward;
+	uint16_t gue_port;
+	enum config_hash_on hash_on;
+	enum config_algorithm algorithm;
+	uint32_t table_size; /* at least the number of backends; a prime for maglev */
+	uint32_t vnodes;     /* 0: the algorithm's default */
+	/* By protocol, since the defaults differ; a key in the file sets both. */
+	enum config_tracking tracking[PROTOCOL_COUNT];
+	uint32_t idle_timeout[PROTOCOL_COUNT];
+	uint32_t slow_start;
+	bool second_chance;
+	enum config_all_down all_down;
+	struct config_health health;
+	struct config_backend *backends; /* in the file's order; there may be none */
+	size_t backend_count;
+};
+
+struct config_etcd {
+	char endpoints[CONFIG_MAX_ENDPOINTS][256];
+	size_t endpoint_count; /* 0: off */
+	char prefix[256];      /* without a final slash */
+	char ca_file[CONFIG_TEXT_SIZE], cert_file[CONFIG_TEXT_SIZE], key_file[CONFIG_TEXT_SIZE];
+};
+
+struct config {
+	char interfaces[CONFIG_MAX_INTERFACES][IF_NAMESIZE];
+	size_t interface_count;
+	enum config_xdp_mode xdp_mode;
+	struct address source4, source6; /* family 0: from the route */
+	uint32_t mtu;                    /* 0: from the route */
+	char hash_key[CONFIG_TEXT_SIZE];
+	uint32_t max_flows;
+	char node[CONFIG_NAME_SIZE];
+	struct address metrics_address; /* family 0: off */
+	uint16_t metrics_port;
+	struct config_etcd etcd;
+	uint32_t announce_table; /* 0: off */
+	struct config_service *services;
+	size_t service_count;
+};
+
+/* Both give a new configuration, or a message that starts with NAME:LINE:COLUMN. */
+int config_load(const char *path, struct config **out, struct error *err);
+int config_parse(const char *name, const void *text, size_t size, struct config **out,
+		 struct error *err);
+
+/* YAML that reads back as the same configuration. The caller frees it; NULL without memory. */
+char *config_to_yaml(const struct config *config);
+
+/* A deep copy of `settings` that has the services of `services`; the two may be the same. */
+struct config *config_combine(const struct config *settings, const struct config *services);
+void config_free(struct config *config);
+
+/* NULL where there is none. */
+struct config_service *config_find_service(const struct config *config, const char *name);
+struct config_backend *config_find_backend(const struct config_service *service,
+					   const struct address *address);
+
+/* Appends a backend under the rules and limits that hold for a file. Failure changes nothing. */
+int config_add_backend(struct config *config, struct config_service *service,
+		       const struct config_backend *backend, struct error *err);
+/* Keeps the order of the others. */
+void config_remove_backend(struct config_service *service, struct config_backend *backend);

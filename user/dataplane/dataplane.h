@@ -1,0 +1,140 @@
+/* The balancer's XDP program and its maps. dataplane_apply() is the one way to change what it
+ * does; the daemon, `replay`, the tests and the benchmark all use it. Services and backends are
+ * known by their index in the configuration last applied. */
+#pragma once
+
+#include "config/config.h"
+#include "dataplane/next_hop.h"
+#include "dataplane/service_ring.h"
+#include "outcome.h"
+
+struct dataplane;
+
+struct dataplane_options {
+	/* Adopt what is pinned here, and pin what is made. NULL: a private data plane. */
+	const char *pin_dir;
+	/* Time stands still but for dataplane_set_time(). */
+	bool manual_clock;
+};
+
+/* Loads nothing until the first dataplane_apply(). */
+int dataplane_open(const struct dataplane_options *options, struct dataplane **out,
+		   struct error *err);
+/* What is pinned keeps forwarding. */
+void dataplane_close(struct dataplane *dp);
+
+enum backend_health {
+	HEALTH_UP,
+	HEALTH_DOWN,
+	HEALTH_UNKNOWN, /* no verdict yet: a known backend stays as it is, a new one is down */
+};
+
+struct backend_condition {
+	enum backend_health health;
+	struct next_hop hop;
+};
+
+struct dataplane_desired {
+	const struct config *config;
+	/* Gets `out` as for a healthy backend with a made-up next hop, and corrects it. Optional.
+	 */
+	void (*describe)(void *context, size_t service, size_t backend,
+			 struct backend_condition *out);
+	void *context;
+	/* A past membership: second chance remembers its owners, but no watch starts on leaving it.
+	 */
+	bool past;
+};
+
+/* Makes the data plane match, in one atomic step, rebuilding only the tables that differ. Borrows
+ * `desired` for the call. On failure the previous state keeps forwarding. */
+int dataplane_apply(struct dataplane *dp, const struct dataplane_desired *desired,
+		    struct error *err);
+
+/* Ages watches and flow records. Call it about every DATAPLANE_TICK_MS of the data plane's clock;
+ * a longer gap needs only one call. True when time has made another dataplane_apply() due, as it
+ * does during a slow start. */
+enum {
+	DATAPLANE_TICK_MS = 100
+};
+bool dataplane_tick(struct dataplane *dp);
+
+/* Nanoseconds from any origin. The clock never goes back: an earlier time is ignored. */
+void dataplane_set_time(struct dataplane *dp, uint64_t nanoseconds);
+
+/* Changes when an apply has to resize a map. */
+int dataplane_program_fd(const struct dataplane *dp);
+
+/* Running frames through the program, sending nothing. */
+
+enum {
+	DATAPLANE_MAX_FRAME = 66000,
+	DATAPLANE_MAX_GROWTH = 256
+};
+
+/* A packet's fate. The rest is set as far as the program got; -1 and family 0 mean "none". */
+struct dataplane_verdict {
+	enum lb_outcome outcome;
+	enum lb_choice choice;
+	int service, backend, owner;
+	int64_t slot;
+	uint8_t protocol; /* with what follows, the flow; of an ICMP error, the one it is about */
+	struct address client, destination;
+	uint16_t client_port, destination_port;
+};
+
+struct dataplane_run {
+	const void *frame;
+	size_t size;
+	void *out; /* optional; room for size + DATAPLANE_MAX_GROWTH */
+	size_t out_size;
+	uint32_t action; /* XDP_PASS, XDP_TX, ... */
+};
+
+/* With `verdict` the packet is traced, and takes the general path even if it is plain. */
+int dataplane_run(struct dataplane *dp, struct dataplane_run *run,
+		  struct dataplane_verdict *verdict, struct error *err);
+
+/* Reports. */
+
+enum backend_state {
+	BACKEND_UP,
+	BACKEND_DOWN,
+	BACKEND_DRAINING
+};
+
+struct dataplane_totals {
+	uint64_t outcomes[LB_OUTCOME_COUNT];
+	uint64_t flow_table_full; /* packets whose flow could not be recorded */
+	uint64_t flows;           /* live records at the last sweep */
+	uint64_t max_flows;
+	uint64_t table_builds;
+	double table_build_seconds; /* summed */
+	uint64_t map_bytes;
+};
+
+struct service_report {
+	uint64_t packets, bytes; /* forwarded, also to backends since removed */
+	uint64_t dropped;
+	uint32_t watched_slots;
+};
+
+struct backend_report {
+	enum backend_state state;
+	bool healthy; /* a draining backend may be either */
+	uint32_t slots;
+	uint32_t flows;          /* open ones on record, at the last sweep */
+	uint64_t packets, bytes; /* of the clients' IP packets */
+};
+
+void dataplane_totals(const struct dataplane *dp, struct dataplane_totals *out);
+void dataplane_service_report(const struct dataplane *dp, size_t service,
+			      struct service_report *out);
+void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t backend,
+			      struct backend_report *out);
+const char *dataplane_digest(struct dataplane *dp, const struct config *config, size_t service);
+
+/* "no_backend", "forwarded", ...; NULL for an unused value. */
+const char *dataplane_outcome_name(enum lb_outcome outcome);
+const char *dataplane_choice_name(enum lb_choice choice);
+const char *dataplane_state_name(enum backend_state state);

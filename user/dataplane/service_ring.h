@@ -1,0 +1,28 @@
+/* A configured service as a ring. The daemon and the commands that work on files both come
+ * through here, so they cannot disagree. Members are indexes into service->backends. */
+#pragma once
+
+#include "config/config.h"
+#include "flow_hash.h"
+#include "ring/ring.h"
+
+enum {
+	DIGEST_SIZE = 33
+};
+
+int service_ring_new(const struct config_service *service, struct ring **out, struct error *err);
+
+/* Equal for two services exactly when their rings are equal, member indexes included. */
+uint64_t service_ring_fingerprint(const struct config_service *service);
+
+/* Names a table by the address that each slot is sent to. */
+void service_ring_digest(const struct config_service *service, const uint16_t *table,
+			 char digest[DIGEST_SIZE]);
+
+/* Expands the `hash_key` text. */
+struct lb_hash_key service_ring_key(const char *hash_key);
+
+/* The slot that the XDP program gives a client. */
+uint32_t service_ring_client_slot(const struct config_service *service,
+				  const struct lb_hash_key *key, const struct address *client,
+				  uint16_t port);

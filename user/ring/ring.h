@@ -1,0 +1,49 @@
+/* From members to a table of slots. Pure: the same input gives the same table on every host and
+ * in every release. Members are known by their index in the array that built the ring. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+enum {
+	RING_NOBODY = 0xffff
+};
+
+enum ring_algorithm {
+	RING_BALANCED,
+	RING_PLAIN,
+	RING_MAGLEV,
+	RING_RENDEZVOUS,
+	RING_JUMP,
+	RING_MODULO,
+};
+
+struct ring_member {
+	const char *identity; /* unique in its ring */
+	uint16_t weight;
+};
+
+struct ring_options {
+	enum ring_algorithm algorithm;
+	uint32_t size;
+	uint32_t vnodes; /* 0: the algorithm's default */
+};
+
+struct ring;
+
+/* Keeps no pointer to its arguments. Zero, -EINVAL or -ENOMEM. */
+int ring_new(const struct ring_options *options, const struct ring_member *members, size_t count,
+	     struct ring **out);
+void ring_free(struct ring *ring);
+
+/* Each slot's owner while every member is usable; RING_NOBODY if none has any weight. */
+const uint16_t *ring_home(const struct ring *ring);
+
+/* Fills `table` with the first usable member of each slot's preference list, or RING_NOBODY. */
+int ring_table(const struct ring *ring, const bool *usable, uint16_t *table);
+
+/* A slot's preference list: its home owner, then the members in the order in which they take it
+ * over. Writes the first `most` that are usable (NULL: all are) and returns how many. */
+size_t ring_preference(const struct ring *ring, uint32_t slot, const bool *usable, uint16_t *list,
+		       size_t most);
