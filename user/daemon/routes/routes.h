@@ -1,0 +1,38 @@
+/* Next hops for backends, taken from the kernel's routes, devices and neighbours and kept fresh. */
+#pragma once
+
+#include <event2/event.h>
+
+#include "config/config.h"
+#include "dataplane/next_hop.h"
+
+struct routes;
+
+/* `changed` is optional. It is called from the loop, never from a function below, when a next hop
+ * may differ from what routes_next_hop() last gave. */
+int routes_new(struct event_base *base, void (*changed)(void *context), void *context,
+	       struct routes **out, struct error *err);
+void routes_free(struct routes *routes);
+
+/* Sets the backends to keep fresh, and keeps no pointer. So that a new backend's MAC is known
+ * before it gets traffic, waits up to 200 ms for neighbours that were never asked before. On
+ * failure the earlier backends are still followed. */
+int routes_follow(struct routes *routes, const struct config *config, struct error *err);
+
+/* A look-up in memory, with the file's `source`, `mtu` and `mac` applied. */
+void routes_next_hop(const struct routes *routes, const struct config *config,
+		     const struct config_service *service, const struct config_backend *backend,
+		     struct next_hop *out);
+
+/* NULL, or why the backend is unresolved, with the remedy. Valid until the next call. */
+const char *routes_problem(const struct routes *routes, const struct config_service *service,
+			   const struct config_backend *backend);
+
+/* routes_next_hop() names the device below any VLAN devices, with their tags. Where XDP is attached
+ * to a VLAN device itself, the frame leaves by that one: if `ifindex` is a VLAN device on the way
+ * to the backend, this makes `hop` name it, drops the tags that it adds, and returns true. */
+bool routes_leave_by(const struct routes *routes, const struct config_backend *backend,
+		     uint32_t ifindex, struct next_hop *hop);
+
+/* The device that the backend's route names, be it a VLAN device or not; 0 without a route. */
+uint32_t routes_device(const struct routes *routes, const struct config_backend *backend);
