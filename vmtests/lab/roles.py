@@ -1,0 +1,97 @@
+"""What balancers and backends run."""
+
+import json
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from .addresses import ECHO_PORT, HTTP_PORT, SERVICE, TUNNEL_SOURCES
+from .host import RINGLB, Daemon, Host
+from .polling import wait_for
+
+NGINX = """daemon off;
+master_process off;
+pid {folder}/nginx-{port}.pid;
+events {{ worker_connections 4096; }}
+http {{
+    access_log off;
+    client_body_temp_path {folder}/nginx;
+    proxy_temp_path {folder}/nginx;
+    fastcgi_temp_path {folder}/nginx;
+    uwsgi_temp_path {folder}/nginx;
+    scgi_temp_path {folder}/nginx;
+    server {{
+        listen {port} backlog=4096;
+        listen [::]:{port} backlog=4096;
+        keepalive_requests 1000000;
+        location / {{ return 200 "{name}\\n"; }}
+        {extra}
+    }}
+}}
+"""
+
+
+def service(name: str, port: object, backends: Iterable[Host], family: int = 4,
+            **keys: object) -> dict[str, Any]:
+    """A service on both service addresses, which reaches its backends over `family`."""
+    return {"name": name, "address": list(SERVICE.values()), "port": port,
+            "backends": [backend.address[family] for backend in backends], **keys}
+
+
+class Balancer(Host):
+    daemon: Daemon  # the latest `ringlb run`
+
+    @property
+    def config_path(self) -> Path:
+        return self.folder / "ringlb.yaml"
+
+    def configure(self, services: list[dict[str, Any]], **keys: object) -> None:
+        """Writes the file, and applies nothing."""
+        config = {"interfaces": ["eth0"], "services": services, **keys}
+        self.config_path.write_text(json.dumps(config, indent=2))
+
+    def start(self, services: list[dict[str, Any]] | None = None, **keys: object) -> Daemon:
+        """Returns once `status` answers. Without `services`, the file stays as it is."""
+        if services is not None:
+            self.configure(services, **keys)
+        self.daemon = self.spawn(RINGLB, "run", "-c", self.config_path)
+        self.wait_until_ready(self.daemon)
+        return self.daemon
+
+    def wait_until_ready(self, daemon: Daemon) -> None:
+        def answers() -> bool:
+            daemon.expect_running()
+            return self.ringlb("status", check=False).returncode == 0
+
+        wait_for(answers, f"the daemon on {self.name}", timeout=60)
+
+    def status(self) -> Any:
+        return self.ringlb_json("status")
+
+    def backends(self, service_name: str) -> dict[str, Any]:
+        """A service's backends in `status`, by address."""
+        (found,) = (s for s in self.status()["services"] if s["name"] == service_name)
+        return {backend["address"]: backend for backend in found["backends"]}
+
+
+class Backend(Host):
+    """Holds both service addresses on lo. Its servers answer with its name."""
+
+    def attach_agent(self, *more: object) -> None:
+        self.ringlb("agent", "attach", "eth0", *(f"--address={a}" for a in SERVICE.values()),
+                    *(f"--from={prefix}" for prefix in TUNNEL_SOURCES), *more)
+
+    def start_http(self, port: int = HTTP_PORT, extra: str = "") -> Daemon:
+        """nginx; `extra` goes into its server block."""
+        text = NGINX.format(folder=self.folder, port=port, name=self.name, extra=extra)
+        daemon = self.spawn("nginx", "-e", "stderr", "-c", self.write(f"nginx-{port}.conf", text))
+        self.wait_for_port(daemon, port)
+        return daemon
+
+    def start_echo(self, port: int = ECHO_PORT) -> Daemon:
+        """TCP and UDP; see echo.py."""
+        daemon = self.spawn(sys.executable, "-IS", Path(__file__).with_name("echo.py"), self.name,
+                            port)
+        self.wait_for_port(daemon, port)
+        return daemon
