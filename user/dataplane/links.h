@@ -1,0 +1,25 @@
+/* XDP links, pinned as PIN_DIR/link_IFINDEX so that they outlive the process. */
+#pragma once
+
+#include "config/config.h"
+
+struct link_info {
+	char name[IF_NAMESIZE];
+	uint32_t ifindex;
+	uint32_t prog_id;
+	enum config_xdp_mode mode; /* native or generic */
+};
+
+/* Attaches the program, or puts it in place of the one on our link there with no packet lost. A
+ * failure leaves the interface as it was. After a fall-back to generic mode, `err` holds the
+ * announcement; after any other success it is empty. */
+int links_attach(const char *pin_dir, const char *name, int program, enum config_xdp_mode mode,
+		 struct error *err);
+
+/* -ENOENT if we have no link there. */
+int links_detach(const char *pin_dir, const char *name, struct error *err);
+
+int links_update(const char *pin_dir, int program, struct error *err);
+
+/* Returns how many there are, by index. Unpins links whose interface is gone. */
+size_t links_list(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFACES]);
