@@ -10,7 +10,18 @@ enum {
 	DIGEST_SIZE = 33
 };
 
+/* The backend's name, or else its address, written to `text`. */
+const char *service_ring_identity(const struct config_backend *backend,
+				  char text[ADDRESS_TEXT_SIZE]);
+
+/* Cheap. Fails where service_ring_new() would refuse the service. */
+int service_ring_check(const struct config_service *service, struct error *err);
+
 int service_ring_new(const struct config_service *service, struct ring **out, struct error *err);
+
+/* Which backends take new flows, given which are healthy (NULL: all). Applies `state: drain` and
+ * `all_down`. `healthy` and `usable` may be the same array. */
+void service_ring_usable(const struct config_service *service, const bool *healthy, bool *usable);
 
 /* Equal for two services exactly when their rings are equal, member indexes included. */
 uint64_t service_ring_fingerprint(const struct config_service *service);
@@ -26,3 +37,7 @@ struct lb_hash_key service_ring_key(const char *hash_key);
 uint32_t service_ring_client_slot(const struct config_service *service,
 				  const struct lb_hash_key *key, const struct address *client,
 				  uint16_t port);
+
+/* The slot of a text key. */
+uint32_t service_ring_key_slot(const struct config_service *service, const struct lb_hash_key *key,
+			       const void *text, size_t size);

@@ -7,7 +7,12 @@
 #include <stdint.h>
 
 enum {
-	RING_NOBODY = 0xffff
+	RING_NOBODY = 0xffff,
+	RING_MAX_MEMBERS = 16384,
+	RING_MAX_SIZE = 1 << 21,
+	RING_PLAIN_VNODES = 200,      /* the default; that of RING_BALANCED is every position */
+	RING_MAX_POINTS = 1 << 22,    /* RING_PLAIN: vnodes x members */
+	RING_MAX_SCORES = 1000000000, /* RING_RENDEZVOUS: size x members */
 };
 
 enum ring_algorithm {
@@ -17,6 +22,7 @@ enum ring_algorithm {
 	RING_RENDEZVOUS,
 	RING_JUMP,
 	RING_MODULO,
+	RING_ALGORITHM_COUNT
 };
 
 struct ring_member {
@@ -32,10 +38,16 @@ struct ring_options {
 
 struct ring;
 
-/* Keeps no pointer to its arguments. Zero, -EINVAL or -ENOMEM. */
+/* Zero; -E2BIG past RING_MAX_POINTS or RING_MAX_SCORES; -EINVAL for any other bad size. */
+int ring_check(const struct ring_options *options, size_t count);
+
+/* Keeps no pointer to its arguments. Zero, -ENOMEM, or what ring_check() says. */
 int ring_new(const struct ring_options *options, const struct ring_member *members, size_t count,
 	     struct ring **out);
 void ring_free(struct ring *ring);
+
+/* The memory that the ring keeps. */
+size_t ring_bytes(const struct ring *ring);
 
 /* Each slot's owner while every member is usable; RING_NOBODY if none has any weight. */
 const uint16_t *ring_home(const struct ring *ring);
@@ -47,3 +59,6 @@ int ring_table(const struct ring *ring, const bool *usable, uint16_t *table);
  * over. Writes the first `most` that are usable (NULL: all are) and returns how many. */
 size_t ring_preference(const struct ring *ring, uint32_t slot, const bool *usable, uint16_t *list,
 		       size_t most);
+
+/* The smallest prime that is at least `number`; RING_MAGLEV needs a prime size. */
+uint32_t ring_next_prime(uint32_t number);

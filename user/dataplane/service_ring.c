@@ -1,0 +1,182 @@
+/* Knows nothing of libbpf. The hashes here are part of the specification in docs/hashing.md. */
+#include "dataplane/service_ring.h"
+
+#include <endian.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* The layout of a hash state is private to each release of the shared library. */
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+_Static_assert((int)CONFIG_MAX_BACKENDS <= RING_MAX_MEMBERS, "a service must fit a ring");
+_Static_assert((int)CONFIG_MAX_TABLE_SIZE <= RING_MAX_SIZE, "a service must fit a ring");
+
+static struct ring_options options_of(const struct config_service *service)
+{
+	static const enum ring_algorithm algorithms[] = {
+		[ALGORITHM_BALANCED] = RING_BALANCED, [ALGORITHM_RING] = RING_PLAIN,
+		[ALGORITHM_MAGLEV] = RING_MAGLEV,     [ALGORITHM_RENDEZVOUS] = RING_RENDEZVOUS,
+		[ALGORITHM_JUMP] = RING_JUMP,         [ALGORITHM_MODULO] = RING_MODULO,
+	};
+
+	return (struct ring_options){ algorithms[service->algorithm], service->table_size,
+				      service->vnodes };
+}
+
+int service_ring_check(const struct config_service *service, struct error *err)
+{
+	struct ring_options options = options_of(service);
+	size_t count = service->backend_count;
+	int status = ring_check(&options, count);
+
+	if (!status)
+		return 0;
+	if (status == -E2BIG && options.algorithm == RING_PLAIN)
+		return error_set(
+			err, status,
+			"service \"%s\": %u vnodes for each of %zu backends pass the limit "
+			"of %d points; set vnodes to %zu or less, or use algorithm balanced",
+			service->name, options.vnodes, count, RING_MAX_POINTS,
+			RING_MAX_POINTS / count);
+	if (status == -E2BIG)
+		return error_set(
+			err, status,
+			"service \"%s\": rendezvous would take too long over %u slots and %zu "
+			"backends; set table_size to %zu or less, or use algorithm balanced",
+			service->name, options.size, count, RING_MAX_SCORES / count);
+	return error_set(err, status,
+			 "service \"%s\": cannot build a table of %u slots for %zu backends; "
+			 "table_size must be 1 to %d, and a prime for maglev",
+			 service->name, options.size, count, RING_MAX_SIZE);
+}
+
+const char *service_ring_identity(const struct config_backend *backend,
+				  char text[ADDRESS_TEXT_SIZE])
+{
+	return backend->name[0] ? backend->name : address_format(&backend->address, text);
+}
+
+int service_ring_new(const struct config_service *service, struct ring **out, struct error *err)
+{
+	struct ring_options options = options_of(service);
+	size_t count = service->backend_count;
+	char(*texts)[ADDRESS_TEXT_SIZE];
+	struct ring_member *members;
+	int status = service_ring_check(service, err);
+
+	if (status)
+		return status;
+	members = calloc(count + 1, sizeof(*members));
+	texts = calloc(count + 1, sizeof(*texts));
+	for (size_t i = 0; members && texts && i < count; i++) {
+		members[i].identity = service_ring_identity(&service->backends[i], texts[i]);
+		members[i].weight = service->backends[i].weight;
+	}
+	status = members && texts ? ring_new(&options, members, count, out) : -ENOMEM;
+	free(texts);
+	free(members);
+	if (status)
+		return error_system(err, status, "service \"%s\": cannot build its table",
+				    service->name);
+	return 0;
+}
+
+void service_ring_usable(const struct config_service *service, const bool *healthy, bool *usable)
+{
+	bool any = false;
+
+	for (size_t i = 0; i < service->backend_count; i++) {
+		usable[i] = !service->backends[i].drain && (!healthy || healthy[i]);
+		any |= usable[i] && service->backends[i].weight;
+	}
+	if (any || service->all_down != ALL_DOWN_SPREAD)
+		return;
+	for (size_t i = 0; i < service->backend_count; i++)
+		usable[i] = !service->backends[i].drain;
+}
+
+uint64_t service_ring_fingerprint(const struct config_service *service)
+{
+	struct ring_options options = options_of(service);
+	uint64_t hash = XXH64(&options, sizeof(options), 0);
+
+	for (size_t i = 0; i < service->backend_count; i++) {
+		const struct config_backend *backend = &service->backends[i];
+
+		hash = XXH64(&backend->weight, sizeof(backend->weight), hash);
+		hash = backend->name[0] ? XXH64(backend->name, strlen(backend->name), hash)
+					: XXH64(&backend->address, sizeof(backend->address), hash);
+	}
+	return hash;
+}
+
+/* A slot as the digest sees it: the IP version, or 0 for nobody, and the address. */
+struct digest_record {
+	uint8_t version;
+	uint8_t bytes[16];
+};
+
+static void set_record(struct digest_record *record, const struct config_service *service,
+		       uint16_t owner)
+{
+	static const struct address nobody;
+	const struct address *address =
+		owner == RING_NOBODY ? &nobody : &service->backends[owner].address;
+
+	record->version = address->family == AF_INET ? 4 : address->family == AF_INET6 ? 6 : 0;
+	memcpy(record->bytes, address->bytes, sizeof(record->bytes));
+}
+
+void service_ring_digest(const struct config_service *service, const uint16_t *table,
+			 char digest[DIGEST_SIZE])
+{
+	enum {
+		BATCH = 512
+	};
+	struct digest_record records[BATCH];
+	XXH3_state_t state;
+	XXH128_hash_t hash;
+
+	XXH3_128bits_reset(&state);
+	for (uint32_t slot = 0; slot < service->table_size;) {
+		size_t count = 0;
+
+		while (count < BATCH && slot < service->table_size)
+			set_record(&records[count++], service, table[slot++]);
+		XXH3_128bits_update(&state, records, count * sizeof(*records));
+	}
+	hash = XXH3_128bits_digest(&state);
+	snprintf(digest, DIGEST_SIZE, "%016" PRIx64 "%016" PRIx64, hash.high64, hash.low64);
+}
+
+struct lb_hash_key service_ring_key(const char *hash_key)
+{
+	size_t length = strlen(hash_key);
+
+	return (struct lb_hash_key){ { XXH64(hash_key, length, 1), XXH64(hash_key, length, 2) } };
+}
+
+uint32_t service_ring_client_slot(const struct config_service *service,
+				  const struct lb_hash_key *key, const struct address *client,
+				  uint16_t port)
+{
+	uint16_t wire_port = service->hash_on == HASH_ON_CLIENT ? 0 : __builtin_bswap16(port);
+	uint64_t halves[2], hash;
+
+	memcpy(halves, client->bytes, sizeof(halves));
+	if (client->family == AF_INET6)
+		hash = lb_hash6(key, le64toh(halves[0]), le64toh(halves[1]), wire_port);
+	else
+		hash = lb_hash4(key, le64toh(halves[0]), wire_port);
+	return lb_slot(hash, service->table_size);
+}
+
+uint32_t service_ring_key_slot(const struct config_service *service, const struct lb_hash_key *key,
+			       const void *text, size_t size)
+{
+	return lb_slot(XXH64(text, size, key->word[0]), service->table_size);
+}
