@@ -15,7 +15,7 @@
 _Static_assert((int)CONFIG_MAX_BACKENDS <= RING_MAX_MEMBERS, "a service must fit a ring");
 _Static_assert((int)CONFIG_MAX_TABLE_SIZE <= RING_MAX_SIZE, "a service must fit a ring");
 
-static struct ring_options options_of(const struct config_service *service)
+struct ring_options service_ring_options(const struct config_service *service)
 {
 	static const enum ring_algorithm algorithms[] = {
 		[ALGORITHM_BALANCED] = RING_BALANCED, [ALGORITHM_RING] = RING_PLAIN,
@@ -27,31 +27,44 @@ static struct ring_options options_of(const struct config_service *service)
 				      service->vnodes };
 }
 
+static int explain_limit(const struct config_service *service, struct error *err)
+{
+	size_t count = service->backend_count;
+	uint64_t scores = (uint64_t)service->table_size * count;
+
+	if (service->algorithm == ALGORITHM_BALANCED)
+		return error_set(err, -E2BIG,
+				 "service \"%s\": %u vnodes would take too long to fill %u slots "
+				 "for %zu backends; remove vnodes, or set it to %" PRIu64
+				 " or more",
+				 service->name, service->vnodes, service->table_size, count,
+				 (scores - 1) / RING_MAX_SPARSENESS + 1);
+	if (service->algorithm == ALGORITHM_RING)
+		return error_set(
+			err, -E2BIG,
+			"service \"%s\": %u vnodes for each of %zu backends pass the limit "
+			"of %d points; set vnodes to %zu or less, or use algorithm balanced",
+			service->name, service->vnodes, count, RING_MAX_POINTS,
+			RING_MAX_POINTS / count);
+	return error_set(err, -E2BIG,
+			 "service \"%s\": rendezvous would take too long over %u slots and %zu "
+			 "backends; set table_size to %zu or less, or use algorithm balanced",
+			 service->name, service->table_size, count, RING_MAX_SCORES / count);
+}
+
 int service_ring_check(const struct config_service *service, struct error *err)
 {
-	struct ring_options options = options_of(service);
-	size_t count = service->backend_count;
-	int status = ring_check(&options, count);
+	struct ring_options options = service_ring_options(service);
+	int status = ring_check(&options, service->backend_count);
 
 	if (!status)
 		return 0;
-	if (status == -E2BIG && options.algorithm == RING_PLAIN)
-		return error_set(
-			err, status,
-			"service \"%s\": %u vnodes for each of %zu backends pass the limit "
-			"of %d points; set vnodes to %zu or less, or use algorithm balanced",
-			service->name, options.vnodes, count, RING_MAX_POINTS,
-			RING_MAX_POINTS / count);
 	if (status == -E2BIG)
-		return error_set(
-			err, status,
-			"service \"%s\": rendezvous would take too long over %u slots and %zu "
-			"backends; set table_size to %zu or less, or use algorithm balanced",
-			service->name, options.size, count, RING_MAX_SCORES / count);
+		return explain_limit(service, err);
 	return error_set(err, status,
 			 "service \"%s\": cannot build a table of %u slots for %zu backends; "
 			 "table_size must be 1 to %d, and a prime for maglev",
-			 service->name, options.size, count, RING_MAX_SIZE);
+			 service->name, options.size, service->backend_count, RING_MAX_SIZE);
 }
 
 const char *service_ring_identity(const struct config_backend *backend,
@@ -62,7 +75,7 @@ const char *service_ring_identity(const struct config_backend *backend,
 
 int service_ring_new(const struct config_service *service, struct ring **out, struct error *err)
 {
-	struct ring_options options = options_of(service);
+	struct ring_options options = service_ring_options(service);
 	size_t count = service->backend_count;
 	char(*texts)[ADDRESS_TEXT_SIZE];
 	struct ring_member *members;
@@ -101,7 +114,7 @@ void service_ring_usable(const struct config_service *service, const bool *healt
 
 uint64_t service_ring_fingerprint(const struct config_service *service)
 {
-	struct ring_options options = options_of(service);
+	struct ring_options options = service_ring_options(service);
 	uint64_t hash = XXH64(&options, sizeof(options), 0);
 
 	for (size_t i = 0; i < service->backend_count; i++) {

@@ -14,6 +14,8 @@ enum {
 const char *service_ring_identity(const struct config_backend *backend,
 				  char text[ADDRESS_TEXT_SIZE]);
 
+struct ring_options service_ring_options(const struct config_service *service);
+
 /* Cheap. Fails where service_ring_new() would refuse the service. */
 int service_ring_check(const struct config_service *service, struct error *err);
 

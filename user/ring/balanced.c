@@ -228,13 +228,11 @@ static bool worth_walking(const struct ring *ring, const struct orphans *orphans
 	return orphans->count * search > 2 * (uint64_t)circle->length;
 }
 
-int balanced_adopt(const struct ring *ring, struct orphans *orphans, uint16_t *table)
+static int adopt_by_walking(const struct ring *ring, struct orphans *orphans, uint16_t *table)
 {
 	uint32_t total = 0;
 	struct race race;
 
-	if (!worth_walking(ring, orphans))
-		return 0;
 	if (race_start(&race, ring))
 		return -ENOMEM;
 	for (uint32_t slot = 0; slot < ring->size; slot++)
@@ -251,4 +249,36 @@ int balanced_adopt(const struct ring *ring, struct orphans *orphans, uint16_t *t
 	}
 	race_end(&race);
 	return 0;
+}
+
+/* With equal weights, arrivals are in the order of vnodes and no time needs to be worked out. */
+static int adopt_by_vnode(const struct ring *ring, struct orphans *orphans, uint16_t *table)
+{
+	uint32_t padded = ring->count + LANES, *tags = calloc(padded, sizeof(*tags));
+
+	if (!tags)
+		return -ENOMEM;
+	for (uint32_t rank = 0; rank < padded; rank++) {
+		bool usable = rank < ring->count && orphans->usable[ring->members[rank].index];
+
+		tags[rank] = usable ? rank % LANES : INT32_MAX;
+	}
+	for (uint32_t i = 0; i < orphans->count; i++) {
+		uint32_t slot = orphans->slots[i];
+
+		table[slot] = ring->members[circle_lowest_vnode(ring, slot, tags)].index;
+	}
+	orphans->count = 0;
+	free(tags);
+	return 0;
+}
+
+int balanced_adopt(const struct ring *ring, struct orphans *orphans, uint16_t *table)
+{
+	int status = worth_walking(ring, orphans) ? adopt_by_walking(ring, orphans, table) : 0;
+
+	if (status || ring->total_weight != ring->count ||
+	    ring->circle.vnodes != ring->circle.length)
+		return status;
+	return adopt_by_vnode(ring, orphans, table);
 }

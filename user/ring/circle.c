@@ -71,6 +71,40 @@ void circle_positions(const struct circle *circle, uint64_t seed, uint32_t first
 		positions[lane] = position_of(copy, keys, first + lane);
 }
 
+/* The vnode that each of LANES members has at a position. */
+INLINE void vnodes_at(struct circle circle, const struct lane_keys *lanes, uint32_t position,
+		      uint32_t vnodes[LANES])
+{
+	for (uint32_t lane = 0; lane < LANES; lane++) {
+		struct round_keys keys = { { lanes->key[0][lane], lanes->key[1][lane],
+					     lanes->key[2][lane], lanes->key[3][lane] } };
+
+		vnodes[lane] = vnode_at(circle, keys, position);
+	}
+}
+
+uint32_t circle_lowest_vnode(const struct ring *ring, uint32_t slot, const uint32_t *tags)
+{
+	struct circle circle = ring->circle;
+	int32_t lowest = INT32_MAX;
+	uint32_t group = 0;
+
+	for (uint32_t first = 0; first < ring->count; first += LANES) {
+		uint32_t vnodes[LANES];
+		int32_t least = INT32_MAX;
+
+		vnodes_at(circle, &ring->keys[first / LANES], slot, vnodes);
+		for (uint32_t lane = 0; lane < LANES; lane++) {
+			int32_t key = vnodes[lane] * LANES | (tags + first)[lane];
+
+			least = key < least ? key : least;
+		}
+		group = (least | (LANES - 1)) < lowest - lowest % LANES ? first : group;
+		lowest = group == first ? least : lowest;
+	}
+	return group + lowest % LANES;
+}
+
 /* With a vnode on every position, each member arrives in its first lap. */
 static void offer_from_every_position(const struct ring *ring, uint32_t slot,
 				      struct shortlist *list)
@@ -80,15 +114,9 @@ static void offer_from_every_position(const struct ring *ring, uint32_t slot,
 	uint64_t step_time = (1 << LOG_BITS) / (circle.length + 1);
 
 	for (uint32_t first = 0; first < ring->count; first += LANES) {
-		const struct lane_keys *lanes = &ring->keys[first / LANES];
 		uint32_t vnodes[LANES], used = ring->count - first;
 
-		for (uint32_t lane = 0; lane < LANES; lane++) {
-			struct round_keys keys = { { lanes->key[0][lane], lanes->key[1][lane],
-						     lanes->key[2][lane], lanes->key[3][lane] } };
-
-			vnodes[lane] = vnode_at(circle, keys, slot);
-		}
+		vnodes_at(circle, &ring->keys[first / LANES], slot, vnodes);
 		for (uint32_t lane = 0; lane < LANES && lane < used; lane++)
 			if (shortlist_in_reach(list, vnodes[lane] * step_time,
 					       ring->members[first + lane].weight))

@@ -95,6 +95,9 @@ struct algorithm {
 int balanced_build(struct ring *ring, const struct ring_options *options);
 int balanced_adopt(const struct ring *ring, struct orphans *orphans, uint16_t *table);
 void circle_arrivals(const struct ring *ring, uint32_t slot, struct shortlist *list);
+/* The rank with the lowest vnode on a slot, where every position has one. By rank, up to a multiple
+ * of LANES, `tags` holds rank % LANES, or INT32_MAX for a member to leave out. */
+uint32_t circle_lowest_vnode(const struct ring *ring, uint32_t slot, const uint32_t *tags);
 
 int plain_build(struct ring *ring, const struct ring_options *options);
 int plain_adopt(const struct ring *ring, struct orphans *orphans, uint16_t *table);

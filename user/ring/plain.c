@@ -7,10 +7,28 @@
 
 #define NO_POINT UINT64_MAX
 
-/* The lightest member has `vnodes` points, unless the weights would then call for too many. */
-static uint32_t point_count(const struct ring *ring, uint64_t vnodes, uint32_t rank)
+/* Of equally common weights, the lightest. */
+static uint16_t commonest_weight(const struct ring *ring)
 {
-	uint64_t unit = ring->members[ring->count - 1].weight, count;
+	uint32_t run = 0, longest = 0;
+	uint16_t commonest = 1;
+
+	for (uint32_t rank = 0; rank < ring->count; rank++) {
+		uint16_t weight = ring->members[rank].weight;
+
+		run = rank && weight == ring->members[rank - 1].weight ? run + 1 : 1;
+		if (run >= longest) {
+			longest = run;
+			commonest = weight;
+		}
+	}
+	return commonest;
+}
+
+/* A weight of `unit` has `vnodes` points, unless the weights would then call for too many. */
+static uint32_t point_count(const struct ring *ring, uint64_t vnodes, uint64_t unit, uint32_t rank)
+{
+	uint64_t count;
 
 	if (vnodes * ring->total_weight > RING_MAX_POINTS * unit) {
 		vnodes = RING_MAX_POINTS;
@@ -30,11 +48,13 @@ static int compare_points(const void *a, const void *b)
 static int place_points(struct ring *ring, uint32_t vnodes)
 {
 	uint32_t *first = ring->first_point = calloc(ring->count + 1, sizeof(*first));
+	/* Only ratios of weights may matter, and this unit outlasts most changes to one member. */
+	uint16_t unit = commonest_weight(ring);
 
 	if (!first)
 		return -ENOMEM;
 	for (uint32_t rank = 0; rank < ring->count; rank++)
-		first[rank + 1] = first[rank] + point_count(ring, vnodes, rank);
+		first[rank + 1] = first[rank] + point_count(ring, vnodes, unit, rank);
 	ring->points = calloc(first[ring->count] + 1, sizeof(*ring->points));
 	if (!ring->points)
 		return -ENOMEM;

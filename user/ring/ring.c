@@ -26,6 +26,9 @@ int ring_check(const struct ring_options *options, size_t count)
 		return -EINVAL;
 	if (options->algorithm == RING_MAGLEV && ring_next_prime(options->size) != options->size)
 		return -EINVAL;
+	if (options->algorithm == RING_BALANCED && options->vnodes &&
+	    (uint64_t)options->size * count > vnodes * RING_MAX_SPARSENESS)
+		return -E2BIG;
 	if (options->algorithm == RING_PLAIN && vnodes * count > RING_MAX_POINTS)
 		return -E2BIG;
 	if (options->algorithm == RING_RENDEZVOUS &&

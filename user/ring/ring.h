@@ -10,9 +10,10 @@ enum {
 	RING_NOBODY = 0xffff,
 	RING_MAX_MEMBERS = 16384,
 	RING_MAX_SIZE = 1 << 21,
-	RING_PLAIN_VNODES = 200,      /* the default; that of RING_BALANCED is every position */
-	RING_MAX_POINTS = 1 << 22,    /* RING_PLAIN: vnodes x members */
-	RING_MAX_SCORES = 1000000000, /* RING_RENDEZVOUS: size x members */
+	RING_PLAIN_VNODES = 200,       /* the default; that of RING_BALANCED is every position */
+	RING_MAX_POINTS = 1 << 22,     /* RING_PLAIN: vnodes x members */
+	RING_MAX_SCORES = 1000000000,  /* RING_RENDEZVOUS: size x members */
+	RING_MAX_SPARSENESS = 1 << 26, /* RING_BALANCED: size x members / vnodes */
 };
 
 enum ring_algorithm {
@@ -38,7 +39,7 @@ struct ring_options {
 
 struct ring;
 
-/* Zero; -E2BIG past RING_MAX_POINTS or RING_MAX_SCORES; -EINVAL for any other bad size. */
+/* Zero; -E2BIG past its algorithm's limit above; -EINVAL for any other bad size. */
 int ring_check(const struct ring_options *options, size_t count);
 
 /* Keeps no pointer to its arguments. Zero, -ENOMEM, or what ring_check() says. */
