@@ -1,0 +1,236 @@
+/* `agent attach`, `agent detach` and `agent status`, which run on a backend. */
+#include <errno.h>
+#include <net/if.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "cli/commands.h"
+#include "dataplane/agent.h"
+
+static const struct cli_option address_option = { "address", 0, "ADDRESS",
+						  "a service address; repeats" };
+static const struct cli_option from_option = {
+	"from", 0, "PREFIX", "the balancers, and for second chance the backends; repeats"
+};
+static const struct cli_option port_option = { "gue-port", 0, "PORT",
+					       "GUE's UDP port (6080); repeats" };
+
+static int add_source(const struct cli_args *args, const char *text, struct agent_config *config)
+{
+	if (!address_parse_prefix(text, &config->sources[config->source_count++]))
+		return 0;
+	return cli_misuse(args, "--from \"%s\" is not an address, or a prefix such as 10.0.2.0/24",
+			  text);
+}
+
+static int add_port(const struct cli_args *args, const char *text, struct agent_config *config)
+{
+	uint64_t port;
+
+	if (cli_number(args, "--gue-port", text, 1, UINT16_MAX, &port))
+		return EXIT_USAGE;
+	for (size_t i = 0; i < config->gue_port_count; i++)
+		if (config->gue_ports[i] == port)
+			return 0;
+	if (config->gue_port_count == AGENT_MAX_PORTS)
+		return cli_misuse(args, "--gue-port %s is past the limit of %d ports", text,
+				  AGENT_MAX_PORTS);
+	config->gue_ports[config->gue_port_count++] = port;
+	return 0;
+}
+
+static int read_options(const struct cli_args *args, struct agent_config *config)
+{
+	int status = 0;
+
+	if (!cli_has(args, &address_option) || !cli_has(args, &from_option))
+		return cli_misuse(args, "expected at least one --address and one --from");
+	config->addresses = calloc(args->given_count, sizeof(*config->addresses));
+	config->sources = calloc(args->given_count, sizeof(*config->sources));
+	if (!config->addresses || !config->sources)
+		return cli_fail("out of memory");
+	for (size_t i = 0; !status && i < args->given_count; i++) {
+		const struct cli_given *given = &args->given[i];
+
+		if (given->option == &address_option)
+			status = cli_address(args, "--address", given->value,
+					     &config->addresses[config->address_count++]);
+		else if (given->option == &from_option)
+			status = add_source(args, given->value, config);
+		else if (given->option == &port_option)
+			status = add_port(args, given->value, config);
+	}
+	return status;
+}
+
+static void warn_unless_local(const struct address *address)
+{
+	int fd = socket(address->family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+	struct sockaddr_storage local;
+	socklen_t size = address_to_socket(address, 0, &local);
+
+	if (fd < 0)
+		return;
+	if (bind(fd, (struct sockaddr *)&local, size) && errno == EADDRNOTAVAIL)
+		fprintf(stderr,
+			"warning: this host will drop packets for %s until it has that address: "
+			"`ip address add %s dev lo`\n",
+			ADDRESS_TEXT(address), ADDRESS_TEXT(address));
+	close(fd);
+}
+
+static int run_attach(const struct cli_args *args)
+{
+	struct agent_config config = { 0 };
+	int status = read_options(args, &config);
+	struct error err;
+
+	if (!status && agent_attach(args->pin_dir, args->operands[0], &config, &err))
+		status = cli_fail("%s", err.text);
+	for (size_t i = 0; !status && i < config.address_count; i++)
+		warn_unless_local(&config.addresses[i]);
+	agent_config_free(&config);
+	return status;
+}
+
+static int run_detach(const struct cli_args *args)
+{
+	struct error err;
+
+	return agent_detach(args->pin_dir, args->operands[0], &err) ? cli_fail("%s", err.text) : 0;
+}
+
+static json_t *describe(const char *interface, const struct agent_report *report)
+{
+	json_t *addresses = json_array(), *sources = json_array(), *ports = json_array();
+	const struct agent_config *config = &report->config;
+	json_t *packets = json_object();
+
+	for (size_t i = 0; i < config->address_count; i++)
+		json_array_append_new(addresses, json_string(ADDRESS_TEXT(&config->addresses[i])));
+	for (size_t i = 0; i < config->source_count; i++)
+		json_array_append_new(
+			sources, json_sprintf("%s/%u", ADDRESS_TEXT(&config->sources[i].address),
+					      config->sources[i].length));
+	for (size_t i = 0; i < config->gue_port_count; i++)
+		json_array_append_new(ports, json_integer(config->gue_ports[i]));
+	for (int outcome = 0; outcome < AGENT_OUTCOME_COUNT; outcome++)
+		json_object_set_new(packets, agent_outcome_name(outcome),
+				    json_integer(report->packets[outcome]));
+	return json_pack("{ss sI so so so so}", "name", interface, "prog_id",
+			 (json_int_t)report->prog_id, "addresses", addresses, "from", sources,
+			 "gue_ports", ports, "packets", packets);
+}
+
+static int add_interface(const char *pin_dir, const char *interface, json_t *agents,
+			 struct error *err)
+{
+	struct agent_report report;
+	int result = agent_inspect(pin_dir, interface, &report, err);
+
+	if (result)
+		return result;
+	json_array_append_new(agents, describe(interface, &report));
+	agent_config_free(&report.config);
+	return 0;
+}
+
+static int add_every_interface(const char *pin_dir, json_t *agents, struct error *err)
+{
+	struct if_nameindex *all = if_nameindex();
+	int result = 0;
+
+	if (!all)
+		return error_system(err, -errno, "cannot list the interfaces");
+	for (const struct if_nameindex *one = all; !result && one->if_name; one++) {
+		result = add_interface(pin_dir, one->if_name, agents, err);
+		if (result == -ENOENT || result == -ENODEV)
+			result = 0;
+	}
+	if_freenameindex(all);
+	return result;
+}
+
+static void print_row(const char *title, json_t *values)
+{
+	json_t *value;
+	size_t i;
+
+	printf("  %-14s", title);
+	json_array_foreach(values, i, value) {
+		if (json_is_string(value))
+			printf(" %s", json_string_value(value));
+		else
+			printf(" %lld", json_integer_value(value));
+	}
+	putchar('\n');
+}
+
+static void print_agent(json_t *agent)
+{
+	const char *outcome;
+	json_t *packets;
+
+	printf("%s: program %lld\n", json_string_value(json_object_get(agent, "name")),
+	       json_integer_value(json_object_get(agent, "prog_id")));
+	print_row("addresses", json_object_get(agent, "addresses"));
+	print_row("from", json_object_get(agent, "from"));
+	print_row("GUE ports", json_object_get(agent, "gue_ports"));
+	json_object_foreach(json_object_get(agent, "packets"), outcome, packets)
+		printf("  %-14s %lld\n", outcome, json_integer_value(packets));
+}
+
+static int run_status(const struct cli_args *args)
+{
+	json_t *agents = json_array();
+	struct error err;
+
+	if (args->operand_count ? add_interface(args->pin_dir, args->operands[0], agents, &err)
+				: add_every_interface(args->pin_dir, agents, &err)) {
+		json_decref(agents);
+		return cli_fail("%s", err.text);
+	}
+	if (cli_has(args, &cli_json_option))
+		return cli_print_json(json_pack("{so}", "interfaces", agents));
+	if (!json_array_size(agents))
+		puts("No agent is attached.");
+	for (size_t i = 0; i < json_array_size(agents); i++)
+		print_agent(json_array_get(agents, i));
+	json_decref(agents);
+	return 0;
+}
+
+const struct cli_command command_agent_attach = {
+	.name = "agent attach",
+	.operands = "IFACE",
+	.least = 1,
+	.most = 1,
+	.summary = "On a backend, unwrap the balancers' tunnels",
+	.details =
+		"Unwraps IP in IP and GUE that come from a --from prefix and carry a packet for "
+		"an\n"
+		"--address. No process stays. Run it again to change the lists or to upgrade: no\n"
+		"packet is lost, and the counters go on.",
+	.options = (const struct cli_option *const[]){ &address_option, &from_option, &port_option,
+						       NULL },
+	.run = run_attach,
+};
+
+const struct cli_command command_agent_detach = {
+	.name = "agent detach",
+	.operands = "IFACE",
+	.least = 1,
+	.most = 1,
+	.summary = "On a backend, stop unwrapping",
+	.run = run_detach,
+};
+
+const struct cli_command command_agent_status = {
+	.name = "agent status",
+	.operands = "[IFACE]",
+	.most = 1,
+	.summary = "On a backend, show the agent's lists and packet counts",
+	.options = (const struct cli_option *const[]){ &cli_json_option, NULL },
+	.run = run_status,
+};
