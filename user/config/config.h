@@ -21,11 +21,14 @@ enum {
 	CONFIG_MAX_ADDRESSES = 65536,       /* summed over the services */
 	CONFIG_MAX_MATCHES = 262144,        /* addresses x port ranges x protocols, summed */
 	CONFIG_MAX_TABLE_SIZE = 2097152,
+	CONFIG_MAX_TOTAL_SLOTS = 270000000, /* table sizes, summed */
+	CONFIG_MAX_VNODES = 1000000,
 	CONFIG_MAX_FLOWS = 64000000,
 	CONFIG_MAX_IDLE_TIMEOUT = 7 * 24 * 3600 * 1000,
 	CONFIG_MAX_ENDPOINTS = 16,
 	CONFIG_DEFAULT_TABLE_SIZE = 65537,
 	CONFIG_DEFAULT_FLOWS = 1000000,
+	CONFIG_DEFAULT_GUE_PORT = 6080,
 	CONFIG_NAME_SIZE = 128,
 	CONFIG_TEXT_SIZE = 512,
 	CONFIG_QUIC_ID_SIZE = 15,
@@ -84,15 +87,15 @@ enum config_check {
 };
 
 /* The keywords of each enum above, by value, ending in NULL. */
-extern const char *const config_xdp_mode_names[],
-	*const config_protocol_names[],
-		*const config_forward_names[],
-			*const config_hash_on_names[],
-				*const config_tracking_names[],
-					*const config_all_down_names[],
-						*const config_via_names[],
-							*const config_algorithm_names[],
-								*const config_check_names[];
+extern const char *const config_xdp_mode_names[];
+extern const char *const config_protocol_names[];
+extern const char *const config_forward_names[];
+extern const char *const config_hash_on_names[];
+extern const char *const config_tracking_names[];
+extern const char *const config_all_down_names[];
+extern const char *const config_via_names[];
+extern const char *const config_algorithm_names[];
+extern const char *const config_check_names[];
 
 struct config_range {
 	uint16_t first, last;
@@ -175,6 +178,11 @@ struct config {
 	struct config_service *services;
 	size_t service_count;
 };
+
+/* The defaults. A service has no name, address, port or backend yet; a check has no port. */
+void config_init(struct config *config);
+void config_init_service(struct config_service *service);
+void config_init_health(struct config_health *health, enum config_check type);
 
 /* Both give a new configuration, or a message that starts with NAME:LINE:COLUMN. */
 int config_load(const char *path, struct config **out, struct error *err);

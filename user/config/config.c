@@ -1,0 +1,205 @@
+/* A configuration in memory: its defaults, copies and edits. */
+#include "config/config.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "config/rules.h"
+#include "config/text.h"
+
+const char *const config_xdp_mode_names[] = { "auto", "native", "generic", NULL };
+const char *const config_protocol_names[] = { "tcp", "udp", NULL };
+const char *const config_forward_names[] = { "ipip", "gue", "l2", NULL };
+const char *const config_hash_on_names[] = { "flow", "client", NULL };
+const char *const config_tracking_names[] = { "on_change", "always", "never", NULL };
+const char *const config_all_down_names[] = { "drop", "spread", NULL };
+const char *const config_via_names[] = { "direct", "forward", NULL };
+const char *const config_algorithm_names[] = { "balanced", "ring",   "maglev", "rendezvous",
+					       "jump",     "modulo", NULL };
+const char *const config_check_names[] = { "none", "tcp", "http", "https",
+					   "dns",  "udp", "ping", NULL };
+
+void config_init(struct config *config)
+{
+	memset(config, 0, sizeof(*config));
+	strcpy(config->hash_key, CONFIG_DEFAULT_HASH_KEY);
+	strcpy(config->etcd.prefix, "/ringlb");
+	config->max_flows = CONFIG_DEFAULT_FLOWS;
+}
+
+void config_init_service(struct config_service *service)
+{
+	memset(service, 0, sizeof(*service));
+	service->protocols[PROTOCOL_TCP] = true;
+	service->gue_port = CONFIG_DEFAULT_GUE_PORT;
+	service->table_size = CONFIG_DEFAULT_TABLE_SIZE;
+	service->tracking[PROTOCOL_UDP] = TRACKING_ALWAYS;
+	service->idle_timeout[PROTOCOL_TCP] = 15 * 60 * 1000;
+	service->idle_timeout[PROTOCOL_UDP] = 30 * 1000;
+}
+
+void config_init_health(struct config_health *health, enum config_check type)
+{
+	memset(health, 0, sizeof(*health));
+	if (type == CHECK_NONE)
+		return;
+	health->type = type;
+	health->interval = health->timeout = 1000;
+	health->fall = 3;
+	health->rise = 2;
+	health->path[0] = '/';
+	health->status[health->status_count++] = (struct config_range){ 200, 399 };
+	health->verify = true;
+	health->query[0] = '.';
+}
+
+static void *duplicate(const void *items, size_t count, size_t size)
+{
+	void *copy = reallocarray(NULL, count ?: 1, size);
+
+	return copy && count ? memcpy(copy, items, count * size) : copy;
+}
+
+static bool copy_service(struct config_service *to, const struct config_service *from)
+{
+	memcpy(to, from, sizeof(*to));
+	to->addresses = duplicate(from->addresses, from->address_count, sizeof(*from->addresses));
+	to->ports = duplicate(from->ports, from->port_count, sizeof(*from->ports));
+	to->backends = duplicate(from->backends, from->backend_count, sizeof(*from->backends));
+	return to->addresses && to->ports && to->backends;
+}
+
+struct config *config_combine(const struct config *settings, const struct config *services)
+{
+	struct config *config = duplicate(settings, 1, sizeof(*settings));
+	bool whole;
+
+	if (!config)
+		return NULL;
+	config->service_count = 0;
+	config->services = calloc(services->service_count ?: 1, sizeof(*config->services));
+	whole = config->services != NULL;
+	for (size_t i = 0; whole && i < services->service_count; i++)
+		whole = copy_service(&config->services[config->service_count++],
+				     &services->services[i]);
+	if (whole)
+		return config;
+	config_free(config);
+	return NULL;
+}
+
+void config_free(struct config *config)
+{
+	if (!config)
+		return;
+	for (size_t i = 0; i < config->service_count; i++) {
+		free(config->services[i].backends);
+		free(config->services[i].ports);
+		free(config->services[i].addresses);
+	}
+	free(config->services);
+	free(config);
+}
+
+struct config_service *config_find_service(const struct config *config, const char *name)
+{
+	for (size_t i = 0; i < config->service_count; i++)
+		if (!strcmp(config->services[i].name, name))
+			return &config->services[i];
+	return NULL;
+}
+
+struct config_backend *config_find_backend(const struct config_service *service,
+					   const struct address *address)
+{
+	for (size_t i = 0; i < service->backend_count; i++)
+		if (address_equal(&service->backends[i].address, address))
+			return &service->backends[i];
+	return NULL;
+}
+
+static int check_room(const struct config *config, const struct config_service *service,
+		      struct error *err)
+{
+	size_t total = 0;
+
+	for (size_t i = 0; i < config->service_count; i++)
+		total += config->services[i].backend_count;
+	if (service->backend_count >= CONFIG_MAX_BACKENDS)
+		return error_set(err, -E2BIG, "service %s is at the limit of %d backends",
+				 QUOTED(service->name), CONFIG_MAX_BACKENDS);
+	if (service->backend_count >= service->table_size)
+		return error_set(
+			err, -E2BIG,
+			"service %s has a backend for each of its %u slots; raise table_size",
+			QUOTED(service->name), service->table_size);
+	if (total >= CONFIG_MAX_TOTAL_BACKENDS)
+		return error_set(err, -E2BIG, "the services are at the limit of %d backends in all",
+				 CONFIG_MAX_TOTAL_BACKENDS);
+	return 0;
+}
+
+/* `identity` is the name of `added`, or else its address. */
+static const char *conflict(const struct config_backend *added, const char *identity,
+			    const struct config_backend *other)
+{
+	if (*other->name ? !strcmp(other->name, identity)
+			 : *added->name && !strcmp(ADDRESS_TEXT(&other->address), identity))
+		return "the same name";
+	if (!added->quic_id_size || !other->quic_id_size)
+		return NULL;
+	if (added->quic_id_size != other->quic_id_size)
+		return "a quic_id of another length";
+	return memcmp(added->quic_id, other->quic_id, added->quic_id_size) ? NULL
+									   : "the same quic_id";
+}
+
+static int check_backend(const struct config_service *service, const struct config_backend *backend,
+			 struct error *err)
+{
+	const char *address = ADDRESS_TEXT(&backend->address);
+	const char *fault = rules_address_fault(&backend->address);
+
+	if (fault)
+		return error_set(err, -EINVAL, "backend %s %s", address, fault);
+	if (rules_has_control(backend->name) || rules_has_control(backend->zone))
+		return error_set(err, -EINVAL,
+				 "backend %s has a control character in its name or zone", address);
+	if (config_find_backend(service, &backend->address))
+		return error_set(err, -EEXIST, "service %s already has backend %s",
+				 QUOTED(service->name), address);
+	for (size_t i = 0; i < service->backend_count; i++) {
+		fault = conflict(backend, *backend->name ? backend->name : address,
+				 &service->backends[i]);
+		if (fault)
+			return error_set(err, -EINVAL,
+					 "cannot add %s to service %s: backend %s has %s", address,
+					 QUOTED(service->name),
+					 ADDRESS_TEXT(&service->backends[i].address), fault);
+	}
+	return 0;
+}
+
+int config_add_backend(struct config *config, struct config_service *service,
+		       const struct config_backend *backend, struct error *err)
+{
+	int code = check_backend(service, backend, err) ?: check_room(config, service, err);
+	struct config_backend *grown;
+
+	if (code)
+		return code;
+	grown = reallocarray(service->backends, service->backend_count + 1, sizeof(*grown));
+	if (!grown)
+		return error_system(err, -ENOMEM, "cannot add a backend");
+	service->backends = grown;
+	grown[service->backend_count++] = *backend;
+	return 0;
+}
+
+void config_remove_backend(struct config_service *service, struct config_backend *backend)
+{
+	size_t after = --service->backend_count - (backend - service->backends);
+
+	memmove(backend, backend + 1, after * sizeof(*backend));
+}

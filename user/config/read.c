@@ -1,0 +1,236 @@
+/* From a file to a configuration: the steps, and the keys of the top level. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "config/scalar.h"
+#include "config/sections.h"
+#include "config/text.h"
+
+enum {
+	SERVICES,
+	INTERFACES,
+	XDP_MODE,
+	SOURCE,
+	MTU,
+	HASH_KEY,
+	MAX_FLOWS,
+	NODE,
+	METRICS,
+	ETCD,
+	ANNOUNCE,
+	KEY_COUNT
+};
+enum {
+	ENDPOINTS,
+	PREFIX,
+	CA_FILE,
+	CERT_FILE,
+	KEY_FILE,
+	ETCD_KEY_COUNT
+};
+
+enum {
+	LEAST_MTU = 576,
+	FIRST_KERNEL_TABLE = 253,
+	LAST_KERNEL_TABLE = 255,
+};
+
+static const char *const keys[KEY_COUNT + 1] = {
+	[SERVICES] = "services",
+	[INTERFACES] = "interfaces",
+	[XDP_MODE] = "xdp_mode",
+	[SOURCE] = "source",
+	[MTU] = "mtu",
+	[HASH_KEY] = "hash_key",
+	[MAX_FLOWS] = "max_flows",
+	[NODE] = "node",
+	[METRICS] = "metrics",
+	[ETCD] = "etcd",
+	[ANNOUNCE] = "announce",
+};
+static const char *const etcd_keys[ETCD_KEY_COUNT + 1] = {
+	[ENDPOINTS] = "endpoints", [PREFIX] = "prefix",     [CA_FILE] = "ca_file",
+	[CERT_FILE] = "cert_file", [KEY_FILE] = "key_file",
+};
+static const char *const announce_keys[] = { "table", NULL };
+
+static const struct schema schema = { "a configuration", keys, .templates = true };
+static const struct schema etcd_schema = { .what = "the etcd section", .keys = etcd_keys };
+static const struct schema announce_schema = { .what = "the announce section",
+					       .keys = announce_keys };
+
+static void read_interfaces(struct reader *r, struct field list, struct config *config)
+{
+	read_count(r, list, 0, CONFIG_MAX_INTERFACES);
+	FOR_EACH_ITEM(r, item, list) {
+		const char *text = read_scalar(r, item);
+		char *name = config->interfaces[config->interface_count];
+
+		if (text && (strlen(text) >= IF_NAMESIZE || strpbrk(text, " /:")))
+			reader_refuse(
+				r, item,
+				"is not an interface's name, which has at most %d bytes and no "
+				"space, \"/\" or \":\"; write a list such as [eth0, eth1]",
+				IF_NAMESIZE - 1);
+		read_text(r, item, name, IF_NAMESIZE);
+		for (size_t i = 0; i < config->interface_count; i++)
+			if (!strcmp(config->interfaces[i], name))
+				reader_refuse(r, item, "is repeated; list each interface once");
+		config->interface_count++;
+	}
+}
+
+static void read_sources(struct reader *r, struct field list, struct config *config)
+{
+	FOR_EACH_ITEM(r, item, list) {
+		struct address address = { 0 }, *source;
+
+		read_address(r, item, &address);
+		source = address.family == AF_INET6 ? &config->source6 : &config->source4;
+		if (source->family)
+			reader_refuse(
+				r, item,
+				"is the second of its family; keep one IPv4 and one IPv6 address");
+		*source = address;
+	}
+}
+
+static void read_metrics(struct reader *r, struct field field, struct config *config)
+{
+	const char *text = read_is_off(field) ? NULL : read_scalar(r, field);
+
+	if (text &&
+	    (address_parse_endpoint(text, &config->metrics_address, &config->metrics_port) ||
+	     !config->metrics_port))
+		reader_refuse(r, field,
+			      "is not an IP address with a port in 1..65535; write 127.0.0.1:9465, "
+			      "or \"[::]:9465\" for every address");
+}
+
+static void trim_slashes(char *text)
+{
+	for (size_t length = strlen(text); length && text[length - 1] == '/';)
+		text[--length] = '\0';
+}
+
+static void read_endpoint(struct reader *r, struct field field, char *url, size_t size)
+{
+	size_t scheme;
+
+	read_text(r, field, url, size);
+	trim_slashes(url);
+	scheme = !strncasecmp(url, "https://", 8) ? 5 : !strncasecmp(url, "http://", 7) ? 4 : 0;
+	if (!scheme || strpbrk(url, " ,"))
+		reader_refuse(r, field, "is not a URL; write one such as http://127.0.0.1:2379");
+	memcpy(url, "https", scheme);
+}
+
+static void read_etcd(struct reader *r, struct field field, struct config_etcd *etcd)
+{
+	struct field fields[ETCD_KEY_COUNT];
+
+	if (read_is_off(field))
+		return;
+	read_mapping(r, field.node, &etcd_schema, fields);
+	read_require(r, field.node, fields[ENDPOINTS], "[http://127.0.0.1:2379]");
+	read_count(r, fields[ENDPOINTS], 1, CONFIG_MAX_ENDPOINTS);
+	FOR_EACH_ITEM(r, item, fields[ENDPOINTS])
+		read_endpoint(r, item, etcd->endpoints[etcd->endpoint_count++],
+			      sizeof(*etcd->endpoints));
+	read_text(r, fields[PREFIX], etcd->prefix, sizeof(etcd->prefix));
+	trim_slashes(etcd->prefix);
+	read_text(r, fields[CA_FILE], etcd->ca_file, sizeof(etcd->ca_file));
+	read_text(r, fields[CERT_FILE], etcd->cert_file, sizeof(etcd->cert_file));
+	read_text(r, fields[KEY_FILE], etcd->key_file, sizeof(etcd->key_file));
+	read_together(r, fields[CERT_FILE], fields[KEY_FILE]);
+}
+
+static void read_announce(struct reader *r, struct field field, struct config *config)
+{
+	struct field table;
+
+	if (read_is_off(field))
+		return;
+	read_mapping(r, field.node, &announce_schema, &table);
+	read_require(r, field.node, table, "100");
+	config->announce_table = read_number(r, table, 1, UINT32_MAX, 0);
+	if (config->announce_table >= FIRST_KERNEL_TABLE &&
+	    config->announce_table <= LAST_KERNEL_TABLE)
+		reader_refuse(r, table,
+			      "is one that the kernel routes by; use a spare one, such as 100");
+}
+
+static void read_root(struct reader *r, const struct node *root, struct config *config)
+{
+	struct field fields[KEY_COUNT];
+
+	config_init(config);
+	read_mapping(r, root, &schema, fields);
+	read_interfaces(r, fields[INTERFACES], config);
+	config->xdp_mode =
+		read_keyword(r, fields[XDP_MODE], config_xdp_mode_names, config->xdp_mode);
+	read_sources(r, fields[SOURCE], config);
+	config->mtu = read_number(r, fields[MTU], LEAST_MTU, UINT16_MAX, config->mtu);
+	read_data(r, fields[HASH_KEY], config->hash_key, sizeof(config->hash_key));
+	config->max_flows =
+		read_number(r, fields[MAX_FLOWS], 1, CONFIG_MAX_FLOWS, config->max_flows);
+	read_text(r, fields[NODE], config->node, sizeof(config->node));
+	read_metrics(r, fields[METRICS], config);
+	read_etcd(r, fields[ETCD], &config->etcd);
+	read_announce(r, fields[ANNOUNCE], config);
+	/* A file that was cut short while it was saved must not remove every service. */
+	if (!config->etcd.endpoint_count)
+		read_require(r, root, fields[SERVICES], "[]");
+	read_services(r, fields[SERVICES], config);
+}
+
+static int read_document(const char *name, const struct node *root, struct config **out,
+			 struct error *err)
+{
+	struct reader r = { .name = name, .err = err };
+	struct config *config;
+
+	if (!root)
+		return error_set(err, -EINVAL,
+				 "%s:1:1: the file is empty; to have no services, write "
+				 "\"services: []\"",
+				 name);
+	config = reader_allocate(&r, 1, sizeof(*config));
+	if (config)
+		read_root(&r, root, config);
+	if (r.code)
+		config_free(config);
+	else
+		*out = config;
+	return r.code;
+}
+
+/* Frees `text`. */
+static int read_decoded(const char *name, char *text, struct config **out, struct error *err)
+{
+	struct document *document = NULL;
+	int code = document_parse(name, text, &document, err);
+
+	free(text);
+	if (!code)
+		code = read_document(name, document_root(document), out, err);
+	document_free(document);
+	return code;
+}
+
+int config_parse(const char *name, const void *text, size_t size, struct config **out,
+		 struct error *err)
+{
+	char *decoded;
+
+	return text_decode(name, text, size, &decoded, err)
+		       ?: read_decoded(name, decoded, out, err);
+}
+
+int config_load(const char *path, struct config **out, struct error *err)
+{
+	char *decoded;
+
+	return text_load(path, &decoded, err) ?: read_decoded(path, decoded, out, err);
+}

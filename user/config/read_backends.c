@@ -1,0 +1,105 @@
+/* A service's `backends`. */
+#include <errno.h>
+
+#include "config/rules.h"
+#include "config/scalar.h"
+#include "config/sections.h"
+
+enum {
+	ADDRESS,
+	WEIGHT,
+	STATE,
+	NAME,
+	MAC,
+	QUIC_ID,
+	ZONE,
+	KEY_COUNT
+};
+
+static const char *const keys[KEY_COUNT + 1] = {
+	[ADDRESS] = "address", [WEIGHT] = "weight",   [STATE] = "state", [NAME] = "name",
+	[MAC] = "mac",         [QUIC_ID] = "quic_id", [ZONE] = "zone",
+};
+static const struct schema schema = { .what = "a backend", .keys = keys };
+static const char *const states[] = { "enabled", "drain", NULL };
+
+static void read_mac(struct reader *r, struct field field, struct config_backend *backend)
+{
+	const char *text = read_scalar(r, field);
+
+	if (!text)
+		return;
+	backend->has_mac = true;
+	if (scalar_hex(text, backend->mac, sizeof(backend->mac)) != sizeof(backend->mac))
+		reader_refuse(r, field,
+			      "is not a MAC address; write one such as 02:00:00:00:02:22");
+}
+
+/* `shared_size` is that of the service's earlier ids, or 0. */
+static void read_quic_id(struct reader *r, struct field field, struct config_backend *backend,
+			 uint8_t *shared_size)
+{
+	const char *text = read_scalar(r, field);
+
+	if (!text)
+		return;
+	backend->quic_id_size = scalar_hex(text, backend->quic_id, sizeof(backend->quic_id));
+	if (!backend->quic_id_size)
+		reader_refuse(r, field,
+			      "is not a server id; write 1 to %d bytes as pairs of hexadecimal "
+			      "digits, such as c4605e",
+			      CONFIG_QUIC_ID_SIZE);
+	else if (*shared_size && *shared_size != backend->quic_id_size)
+		reader_refuse(r, field,
+			      "has %u bytes and the service's others have %u; use one length",
+			      backend->quic_id_size, *shared_size);
+	*shared_size = backend->quic_id_size;
+}
+
+static void read_backend(struct reader *r, const struct node *node, struct config_backend *backend,
+			 uint8_t *quic_id_size)
+{
+	struct field fields[KEY_COUNT];
+
+	backend->weight = 1;
+	if (node->kind != NODE_MAPPING) {
+		read_address(r, (struct field){ "backend", node }, &backend->address);
+		return;
+	}
+	read_mapping(r, node, &schema, fields);
+	read_require(r, node, fields[ADDRESS], "10.0.2.21");
+	read_address(r, fields[ADDRESS], &backend->address);
+	backend->weight = read_number(r, fields[WEIGHT], 0, UINT16_MAX, backend->weight);
+	backend->drain = read_keyword(r, fields[STATE], states, false);
+	read_text(r, fields[NAME], backend->name, sizeof(backend->name));
+	read_mac(r, fields[MAC], backend);
+	read_quic_id(r, fields[QUIC_ID], backend, quic_id_size);
+	read_text(r, fields[ZONE], backend->zone, sizeof(backend->zone));
+}
+
+static void check_distinct(struct reader *r, struct field list,
+			   const struct config_service *service)
+{
+	struct clash clash;
+	int code = r->code ? 0 : rules_distinct_backends(service, &clash);
+
+	if (code == -EEXIST)
+		reader_fail(
+			r, read_nth(list, clash.later).node,
+			"backend %s is repeated, first on line %u; remove or change one of them",
+			clash.what, read_nth(list, clash.earlier).node->line);
+	else if (code)
+		r->code = error_system(r->err, code, "%s", r->name);
+}
+
+void read_backends(struct reader *r, struct field list, struct config_service *service)
+{
+	size_t count = read_count(r, list, 0, CONFIG_MAX_BACKENDS);
+	uint8_t quic_id_size = 0;
+
+	service->backends = reader_allocate(r, count, sizeof(*service->backends));
+	FOR_EACH_ITEM(r, item, list)
+		read_backend(r, item.node, &service->backends[service->backend_count++],
+			     &quic_id_size);
+	check_distinct(r, list, service);
+}

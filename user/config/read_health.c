@@ -1,0 +1,145 @@
+/* A service's `health`. Fields that its type does not use stay at their defaults, so that checks
+ * which do the same are equal bytes. */
+#include <string.h>
+
+#include "config/sections.h"
+
+enum {
+	TYPE,
+	VIA,
+	PORT,
+	INTERVAL,
+	TIMEOUT,
+	FALL,
+	RISE,
+	PATH,
+	HOST,
+	STATUS,
+	VERIFY,
+	CA_FILE,
+	CERT_FILE,
+	KEY_FILE,
+	QUERY,
+	SEND,
+	EXPECT,
+	KEY_COUNT
+};
+
+enum {
+	SHORTEST_TIME = 10,
+	LONGEST_TIME = 24 * 3600 * 1000,
+	MAX_STREAK = 1000,
+	MAX_LABEL = 63,
+	MAX_DOMAIN = 253,
+};
+
+static const char *const keys[KEY_COUNT + 1] = {
+	[TYPE] = "type",           [VIA] = "via",           [PORT] = "port",
+	[INTERVAL] = "interval",   [TIMEOUT] = "timeout",   [FALL] = "fall",
+	[RISE] = "rise",           [PATH] = "path",         [HOST] = "host",
+	[STATUS] = "status",       [VERIFY] = "verify",     [CA_FILE] = "ca_file",
+	[CERT_FILE] = "cert_file", [KEY_FILE] = "key_file", [QUERY] = "query",
+	[SEND] = "send",           [EXPECT] = "expect",
+};
+static const struct schema schema = { .what = "a health check", .keys = keys };
+
+/* Refuses the keys from `first` to `last`, which belong to other types. */
+static void refuse_keys(struct reader *r, const struct field *fields, int first, int last,
+			const char *types)
+{
+	for (int key = first; key <= last; key++)
+		if (fields[key].node)
+			reader_refuse(r, fields[key],
+				      "needs type %s; change the type, or remove the key", types);
+}
+
+static void read_http(struct reader *r, const struct field *fields, struct config_health *health)
+{
+	read_text(r, fields[PATH], health->path, sizeof(health->path));
+	if (health->path[0] != '/' || strchr(health->path, ' '))
+		reader_refuse(r, fields[PATH],
+			      "is not a URL's path; start it with \"/\" and write a space as %%20");
+	read_text(r, fields[HOST], health->host, sizeof(health->host));
+	if (strpbrk(health->host, " /@?#\\"))
+		reader_refuse(r, fields[HOST], "is not a host; write one such as www.example.org");
+	if (read_count(r, fields[STATUS], 1, sizeof(health->status) / sizeof(*health->status)))
+		health->status_count = 0;
+	FOR_EACH_ITEM(r, item, fields[STATUS])
+		health->status[health->status_count++] = read_range(r, item, 100, 599);
+}
+
+static void read_tls(struct reader *r, const struct field *fields, struct config_health *health)
+{
+	health->verify = read_boolean(r, fields[VERIFY], health->verify);
+	read_text(r, fields[CA_FILE], health->ca_file, sizeof(health->ca_file));
+	read_text(r, fields[CERT_FILE], health->cert_file, sizeof(health->cert_file));
+	read_text(r, fields[KEY_FILE], health->key_file, sizeof(health->key_file));
+	read_together(r, fields[CERT_FILE], fields[KEY_FILE]);
+}
+
+static bool is_domain(const char *name)
+{
+	const char *at = name;
+
+	if (!strcmp(name, "."))
+		return true;
+	while (*at) {
+		size_t length = strcspn(at, ". ");
+
+		at += length;
+		if (!length || length > MAX_LABEL || at - name > MAX_DOMAIN)
+			return false;
+		at += *at == '.';
+	}
+	return true;
+}
+
+static void read_typed_keys(struct reader *r, const struct field *fields,
+			    struct config_health *health)
+{
+	/* `path` is let through, so that a check can be switched to tcp and back by its type. */
+	if (health->type == CHECK_HTTP || health->type == CHECK_HTTPS)
+		read_http(r, fields, health);
+	else
+		refuse_keys(r, fields, HOST, STATUS, "http or https");
+	if (health->type == CHECK_HTTPS)
+		read_tls(r, fields, health);
+	else
+		refuse_keys(r, fields, VERIFY, KEY_FILE, "https");
+	if (health->type != CHECK_DNS)
+		refuse_keys(r, fields, QUERY, QUERY, "dns");
+	if (health->type != CHECK_UDP)
+		refuse_keys(r, fields, SEND, EXPECT, "udp");
+	read_text(r, fields[QUERY], health->query, sizeof(health->query));
+	if (!is_domain(health->query))
+		reader_refuse(r, fields[QUERY],
+			      "is not a domain name; write one such as example.org");
+	read_data(r, fields[SEND], health->send, sizeof(health->send));
+	read_data(r, fields[EXPECT], health->expect, sizeof(health->expect));
+}
+
+void read_health(struct reader *r, struct field field, struct config_service *service)
+{
+	struct config_health *health = &service->health;
+	struct field fields[KEY_COUNT];
+
+	if (r->code || read_is_off(field))
+		return;
+	read_mapping(r, field.node, &schema, fields);
+	config_init_health(health, read_keyword(r, fields[TYPE], config_check_names, CHECK_TCP));
+	if (health->type == CHECK_NONE)
+		return;
+	health->via = read_keyword(r, fields[VIA], config_via_names, health->via);
+	health->port = read_number(r, fields[PORT], 1, UINT16_MAX, service->ports[0].first);
+	if (!health->port && health->type != CHECK_PING)
+		reader_fail(r, field.node,
+			    "the check has no port, since the service's is \"any\"; add one, such "
+			    "as \"port: 80\"");
+	health->interval =
+		read_duration(r, fields[INTERVAL], SHORTEST_TIME, LONGEST_TIME, health->interval);
+	health->timeout =
+		read_duration(r, fields[TIMEOUT], SHORTEST_TIME, LONGEST_TIME, health->timeout);
+	health->fall = read_number(r, fields[FALL], 1, MAX_STREAK, health->fall);
+	health->rise = read_number(r, fields[RISE], 1, MAX_STREAK, health->rise);
+	read_typed_keys(r, fields, health);
+}

@@ -1,0 +1,92 @@
+#include "config/syntax.h"
+
+#include <errno.h>
+#include <stdbool.h>
+#include <string.h>
+
+#include "config/document.h"
+#include "config/text.h"
+
+static char *next_line(const char *line)
+{
+	char *end = strchrnul(line, '\n');
+
+	return *end ? end + 1 : end;
+}
+
+int syntax_prepare(const char *name, char *text, struct error *err)
+{
+	size_t number = 1, directives = 0;
+
+	for (char *line = text; *line; line = next_line(line), number++) {
+		size_t indent = strspn(line, " \t");
+
+		if (strchr("#\n", line[indent]))
+			memset(line, ' ', indent);
+		/* libyaml compares each directive with all before it. */
+		if (*line == '%' && ++directives > DOCUMENT_MAX_DIRECTIVES)
+			return error_set(err, -EINVAL,
+					 "%s:%zu:1: more YAML directives than the limit of %d",
+					 name, number, DOCUMENT_MAX_DIRECTIVES);
+	}
+	return 0;
+}
+
+static void copy_line(const char *text, size_t index, char *line, size_t size)
+{
+	while (index--)
+		text = next_line(text);
+	snprintf(line, size, "%.*s", (int)strcspn(text, "\n"), text);
+}
+
+static const char *remedy(const char *line, const yaml_parser_t *parser)
+{
+	const char *context = parser->context ?: "";
+
+	if (strstr(context, "quoted scalar"))
+		return "close the quotes, and write a backslash inside double quotes as \\\\";
+	if (strstr(line, "::") || strstr(line, "]:"))
+		return "put an IPv6 address in quotes, and check the indentation";
+	if (strstr(context, "flow"))
+		return "check the commas and the closing bracket";
+	return "check the indentation and the space after each \":\" and \"-\", and put text with "
+	       "special characters in quotes";
+}
+
+/* libyaml notices an open quote or a missing colon only further on. */
+static yaml_mark_t place_of_fault(const char *text, const yaml_parser_t *parser)
+{
+	char line[2];
+
+	if (!parser->context)
+		return parser->problem_mark;
+	copy_line(text, parser->problem_mark.line, line, sizeof(line));
+	if (!*line || strstr(parser->context, "simple key") ||
+	    strstr(parser->problem, "end of stream"))
+		return parser->context_mark;
+	return parser->problem_mark;
+}
+
+int syntax_explain(const char *name, const char *text, const yaml_parser_t *parser,
+		   struct error *err)
+{
+	char line[2 * TEXT_QUOTE_SIZE], begun[64] = "";
+	yaml_mark_t mark;
+	const char *tab;
+
+	if (!parser->problem)
+		return -ENOMEM;
+	copy_line(text, parser->problem_mark.line, line, sizeof(line));
+	tab = memchr(line, '\t', strspn(line, " \t-"));
+	if (tab && !parser->flow_level)
+		return error_set(err, -EINVAL, "%s:%zu:%td: a tab indents %s; YAML needs spaces",
+				 name, parser->problem_mark.line + 1, tab - line + 1, QUOTED(line));
+	mark = place_of_fault(text, parser);
+	copy_line(text, mark.line, line, sizeof(line));
+	if (parser->context && parser->context_mark.line != mark.line)
+		snprintf(begun, sizeof(begun), ", in what starts on line %zu",
+			 parser->context_mark.line + 1);
+	return error_set(err, -EINVAL, "%s:%zu:%zu: %s is not valid YAML (%s%s); %s", name,
+			 mark.line + 1, mark.column + 1, QUOTED(line + strspn(line, " ")),
+			 parser->problem, begun, remedy(line, parser));
+}

@@ -1,0 +1,329 @@
+/* A configuration as YAML in the style of the manual. A key at its default is left out, apart from
+ * the few that say what a service is. */
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "config/config.h"
+#include "config/scalar.h"
+
+struct writer {
+	FILE *to;
+	int indent;
+	bool starts_item; /* the next key is the first of a list's entry */
+};
+
+/* Whether every YAML reader takes `text` for a string without quotes. */
+static bool is_plain(const char *text)
+{
+	static const char *const special[] = { "null", "true", "false", "yes", "no",
+					       "on",   "off",  "y",     "n",   NULL };
+
+	if (!isalpha((uint8_t)*text) && *text != '/')
+		return false;
+	for (const char *at = text; *at; at++)
+		if (!isalnum((uint8_t)*at) && !strchr("-_./", *at))
+			return false;
+	return scalar_keyword(text, special) < 0;
+}
+
+/* The character at `at` if it would not come back from a file unescaped, with its length. */
+static uint32_t needs_escape(const uint8_t *at, size_t *length)
+{
+	uint32_t code;
+
+	*length = 1;
+	if (*at < ' ' || *at == 0x7f)
+		return *at;
+	if (*at == 0xc2 && at[1] && at[1] <= 0xa0) {
+		*length = 2;
+		return at[1];
+	}
+	if ((*at & 0xf0) != 0xe0 || !at[1] || !at[2])
+		return 0;
+	*length = 3;
+	code = (at[0] & 0xf) << 12 | (at[1] & 0x3f) << 6 | (at[2] & 0x3f);
+	return (code >= 0x2000 && code < 0x2070) || code == 0xfeff || code >= 0xfffe ? code : 0;
+}
+
+static void put_text(FILE *to, const char *text)
+{
+	size_t length;
+
+	if (is_plain(text)) {
+		fputs(text, to);
+		return;
+	}
+	fputc('"', to);
+	for (const uint8_t *at = (const uint8_t *)text; *at; at += length) {
+		uint32_t code = needs_escape(at, &length);
+
+		if (code)
+			fprintf(to, "\\u%04x", code);
+		else
+			fprintf(to, "%s%.*s", strchr("\"\\", *at) ? "\\" : "", (int)length, at);
+	}
+	fputc('"', to);
+}
+
+static void put_address(FILE *to, const struct address *address)
+{
+	fprintf(to, address->family == AF_INET6 ? "\"%s\"" : "%s", ADDRESS_TEXT(address));
+}
+
+static void put_key(struct writer *w, const char *key)
+{
+	if (w->starts_item)
+		fprintf(w->to, "%*s- %s:", w->indent - 2, "", key);
+	else
+		fprintf(w->to, "%*s%s:", w->indent, "", key);
+	w->starts_item = false;
+}
+
+static void write_raw(struct writer *w, const char *key, const char *value)
+{
+	put_key(w, key);
+	fprintf(w->to, " %s\n", value);
+}
+
+static void write_text(struct writer *w, const char *key, const char *text, const char *standard)
+{
+	if (!strcmp(text, standard))
+		return;
+	put_key(w, key);
+	fputc(' ', w->to);
+	put_text(w->to, text);
+	fputc('\n', w->to);
+}
+
+static void write_number(struct writer *w, const char *key, uint32_t value, uint32_t standard)
+{
+	if (value == standard)
+		return;
+	put_key(w, key);
+	fprintf(w->to, " %u\n", value);
+}
+
+static void write_duration(struct writer *w, const char *key, uint32_t value, uint32_t standard)
+{
+	if (value != standard)
+		write_raw(w, key, DURATION_TEXT(value));
+}
+
+/* The first word of every enum is its default. */
+static void write_keyword(struct writer *w, const char *key, const char *const *words, int value)
+{
+	if (value)
+		write_raw(w, key, words[value]);
+}
+
+static struct writer open_section(struct writer *w, const char *key, int indent)
+{
+	put_key(w, key);
+	fputc('\n', w->to);
+	return (struct writer){ .to = w->to, .indent = w->indent + indent };
+}
+
+/* What stands before item `index` of a list on one line, or at `count`, after the last. */
+static void put_separator(struct writer *w, const char *key, size_t index, size_t count)
+{
+	if (index == count) {
+		fputs(count > 1 ? "]\n" : count ? "\n" : "", w->to);
+	} else if (index) {
+		fputs(", ", w->to);
+	} else {
+		put_key(w, key);
+		fputs(count > 1 ? " [" : " ", w->to);
+	}
+}
+
+static void write_addresses(struct writer *w, const char *key, const struct address *addresses,
+			    size_t count)
+{
+	for (size_t i = 0; i < count; i++) {
+		put_separator(w, key, i, count);
+		put_address(w->to, &addresses[i]);
+	}
+	put_separator(w, key, count, count);
+}
+
+static void write_ranges(struct writer *w, const char *key, const struct config_range *ranges,
+			 size_t count)
+{
+	for (size_t i = 0; i < count; i++) {
+		put_separator(w, key, i, count);
+		if (!ranges[i].first)
+			fputs("any", w->to);
+		else if (ranges[i].first == ranges[i].last)
+			fprintf(w->to, "%u", ranges[i].first);
+		else
+			fprintf(w->to, "%u-%u", ranges[i].first, ranges[i].last);
+	}
+	put_separator(w, key, count, count);
+}
+
+/* `texts` are `count` arrays of `size` bytes. */
+static void write_texts(struct writer *w, const char *key, const void *texts, size_t count,
+			size_t size)
+{
+	if (!count)
+		return;
+	put_key(w, key);
+	for (size_t i = 0; i < count; i++) {
+		fputs(i ? ", " : " [", w->to);
+		put_text(w->to, (const char *)texts + i * size);
+	}
+	fputs("]\n", w->to);
+}
+
+static void write_backend(struct writer *w, const struct config_backend *backend)
+{
+	char mac[MAC_TEXT_SIZE], quic_id[2 * CONFIG_QUIC_ID_SIZE + 1] = "";
+
+	if (backend->weight == 1 && !backend->drain && !backend->has_mac &&
+	    !backend->quic_id_size && !*backend->name && !*backend->zone) {
+		fprintf(w->to, "%*s- ", w->indent - 2, "");
+		put_address(w->to, &backend->address);
+		fputc('\n', w->to);
+		return;
+	}
+	for (size_t i = 0; i < backend->quic_id_size; i++)
+		sprintf(quic_id + 2 * i, "%02x", backend->quic_id[i]);
+	w->starts_item = true;
+	write_addresses(w, "address", &backend->address, 1);
+	write_number(w, "weight", backend->weight, 1);
+	write_text(w, "state", backend->drain ? "drain" : "", "");
+	write_text(w, "name", backend->name, "");
+	write_text(w, "mac", backend->has_mac ? address_format_mac(backend->mac, mac) : "", "");
+	write_text(w, "quic_id", quic_id, "");
+	write_text(w, "zone", backend->zone, "");
+}
+
+static void write_health(struct writer *parent, const struct config_service *service)
+{
+	const struct config_health *health = &service->health;
+	struct writer w = open_section(parent, "health", 2);
+	struct config_health standard;
+
+	config_init_health(&standard, health->type);
+	write_keyword(&w, "type", config_check_names, health->type);
+	write_keyword(&w, "via", config_via_names, health->via);
+	write_number(&w, "port", health->port, service->ports[0].first);
+	write_duration(&w, "interval", health->interval, standard.interval);
+	write_duration(&w, "timeout", health->timeout, standard.timeout);
+	write_number(&w, "fall", health->fall, standard.fall);
+	write_number(&w, "rise", health->rise, standard.rise);
+	write_text(&w, "path", health->path, standard.path);
+	write_text(&w, "host", health->host, "");
+	if (memcmp(health->status, standard.status, sizeof(standard.status)))
+		write_ranges(&w, "status", health->status, health->status_count);
+	if (!health->verify)
+		write_raw(&w, "verify", "false");
+	write_text(&w, "ca_file", health->ca_file, "");
+	write_text(&w, "cert_file", health->cert_file, "");
+	write_text(&w, "key_file", health->key_file, "");
+	write_text(&w, "query", health->query, standard.query);
+	write_text(&w, "send", health->send, "");
+	write_text(&w, "expect", health->expect, "");
+}
+
+static void write_service_options(struct writer *w, const struct config_service *s)
+{
+	write_raw(w, "forward", config_forward_names[s->forward]);
+	write_number(w, "gue_port", s->gue_port, CONFIG_DEFAULT_GUE_PORT);
+	write_keyword(w, "hash_on", config_hash_on_names, s->hash_on);
+	write_keyword(w, "algorithm", config_algorithm_names, s->algorithm);
+	write_number(w, "table_size", s->table_size, CONFIG_DEFAULT_TABLE_SIZE);
+	write_number(w, "vnodes", s->vnodes, 0);
+	/* The two protocols differ by default, and agree only where the key was given. */
+	if (s->tracking[PROTOCOL_TCP] == s->tracking[PROTOCOL_UDP])
+		write_raw(w, "tracking", config_tracking_names[s->tracking[PROTOCOL_TCP]]);
+	if (s->idle_timeout[PROTOCOL_TCP] == s->idle_timeout[PROTOCOL_UDP])
+		write_duration(w, "idle_timeout", s->idle_timeout[PROTOCOL_TCP], 0);
+	write_duration(w, "slow_start", s->slow_start, 0);
+	if (s->second_chance)
+		write_raw(w, "second_chance", "true");
+	write_keyword(w, "all_down", config_all_down_names, s->all_down);
+}
+
+static void write_service(struct writer *w, const struct config_service *service)
+{
+	bool tcp = service->protocols[PROTOCOL_TCP], udp = service->protocols[PROTOCOL_UDP];
+	struct writer backends;
+
+	w->starts_item = true;
+	write_text(w, "name", service->name, "");
+	write_addresses(w, "address", service->addresses, service->address_count);
+	write_ranges(w, "port", service->ports, service->port_count);
+	write_raw(w, "protocol", tcp && udp ? "[tcp, udp]" : config_protocol_names[udp]);
+	write_service_options(w, service);
+	if (service->health.type != CHECK_NONE)
+		write_health(w, service);
+	if (!service->backend_count) {
+		write_raw(w, "backends", "[]");
+		return;
+	}
+	backends = open_section(w, "backends", 4);
+	for (size_t i = 0; i < service->backend_count; i++)
+		write_backend(&backends, &service->backends[i]);
+}
+
+static void write_etcd(struct writer *parent, const struct config_etcd *etcd)
+{
+	struct writer w = open_section(parent, "etcd", 2);
+
+	write_texts(&w, "endpoints", etcd->endpoints, etcd->endpoint_count,
+		    sizeof(*etcd->endpoints));
+	write_text(&w, "prefix", *etcd->prefix ? etcd->prefix : "/", "");
+	write_text(&w, "ca_file", etcd->ca_file, "");
+	write_text(&w, "cert_file", etcd->cert_file, "");
+	write_text(&w, "key_file", etcd->key_file, "");
+}
+
+static void write_settings(struct writer *w, const struct config *config)
+{
+	const struct address sources[] = { config->source4, config->source6 };
+	const struct address *metrics = &config->metrics_address;
+
+	write_texts(w, "interfaces", config->interfaces, config->interface_count, IF_NAMESIZE);
+	write_keyword(w, "xdp_mode", config_xdp_mode_names, config->xdp_mode);
+	write_addresses(w, "source", sources + !sources[0].family,
+			!!sources[0].family + !!sources[1].family);
+	write_number(w, "mtu", config->mtu, 0);
+	if (*config->hash_key)
+		write_text(w, "hash_key", config->hash_key, CONFIG_DEFAULT_HASH_KEY);
+	write_number(w, "max_flows", config->max_flows ?: CONFIG_DEFAULT_FLOWS,
+		     CONFIG_DEFAULT_FLOWS);
+	write_text(w, "node", config->node, "");
+	if (metrics->family)
+		fprintf(w->to,
+			metrics->family == AF_INET6 ? "metrics: \"[%s]:%u\"\n" : "metrics: %s:%u\n",
+			ADDRESS_TEXT(metrics), config->metrics_port);
+	if (config->etcd.endpoint_count)
+		write_etcd(w, &config->etcd);
+	if (config->announce_table)
+		fprintf(w->to, "announce: {table: %u}\n", config->announce_table);
+}
+
+char *config_to_yaml(const struct config *config)
+{
+	char *text = NULL;
+	size_t size;
+	struct writer w = { .to = open_memstream(&text, &size) };
+	bool failed;
+
+	if (!w.to)
+		return NULL;
+	write_settings(&w, config);
+	fputs(config->service_count ? "services:\n" : "services: []\n", w.to);
+	w.indent = 4;
+	for (size_t i = 0; i < config->service_count; i++)
+		write_service(&w, &config->services[i]);
+	failed = ferror(w.to);
+	if (fclose(w.to) || failed) {
+		free(text);
+		return NULL;
+	}
+	return text;
+}
