@@ -163,9 +163,10 @@ static json_t *unwrap(struct attempt *attempt, json_t *message)
 		error = message;
 	why = json_string_value(json_object_get(error, "message"));
 	if (why)
-		note_failure(attempt,
-			     result_of(etcd_number(error, "code") ?: etcd_number(error, "grpc_code")),
-			     why);
+		note_failure(
+			attempt,
+			result_of(etcd_number(error, "code") ?: etcd_number(error, "grpc_code")),
+			why);
 	else
 		note_failure(attempt, -EHOSTUNREACH,
 			     "no answer from etcd's v3 API; check the URL, and that etcd runs with "
@@ -283,7 +284,8 @@ static void try_next(struct etcd_call *call)
 	struct attempt *attempt = &call->attempts[call->tried];
 	int result;
 
-	*attempt = (struct attempt){ .call = call, .endpoint = (call->first + call->tried) % count };
+	*attempt =
+		(struct attempt){ .call = call, .endpoint = (call->first + call->tried) % count };
 	call->tried++;
 	result = start_attempt(attempt);
 	if (result) {

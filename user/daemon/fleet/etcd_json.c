@@ -95,15 +95,23 @@ json_t *etcd_put(const char *prefix, const char *name, const void *value, size_t
 	return etcd_with(put, "value", etcd_encode(value, size));
 }
 
-json_t *etcd_read_both(const char *prefix, const char *first, const char *second)
+json_t *etcd_read_all(const char *prefix, const char *const *names, json_t *options)
 {
-	return json_pack("{s:[{s:o},{s:o}]}", "success", "request_range", etcd_keys(prefix, first),
-			 "request_range", etcd_keys(prefix, second));
+	json_t *reads = json_array();
+
+	for (; *names; names++) {
+		json_t *keys = etcd_keys(prefix, *names);
+
+		json_object_update(keys, options);
+		json_array_append_new(reads, json_pack("{s:o}", "request_range", keys));
+	}
+	json_decref(options);
+	return json_pack("{s:o}", "success", reads);
 }
 
 json_t *etcd_printable(const char *text, size_t size)
 {
-	char *copy = malloc(size + 1);
+	char *copy = calloc(size + 1, 1);
 	json_t *string;
 
 	if (!copy)
@@ -142,6 +150,11 @@ json_t *etcd_entry(const char *prefix, const json_t *pair)
 const char *etcd_entry_name(const json_t *entry)
 {
 	return json_string_value(json_object_get(entry, "name"));
+}
+
+char *etcd_entry_value(const json_t *entry, size_t *size)
+{
+	return etcd_decode(json_object_get(entry, "value"), size);
 }
 
 static int add_entries(json_t *entries, const char *prefix, const json_t *range)

@@ -18,13 +18,16 @@ json_t *etcd_keys(const char *prefix, const char *name);
 /* Adds a field to `message`, and returns it. Takes both references. */
 json_t *etcd_with(json_t *message, const char *field, json_t *value);
 json_t *etcd_put(const char *prefix, const char *name, const void *value, size_t size);
-/* A transaction that reads two names at one revision. */
-json_t *etcd_read_both(const char *prefix, const char *first, const char *second);
+/* A transaction that reads `names`, which end in NULL, at one revision. Takes `options`, which is
+ * optional and holds further fields for each read. */
+json_t *etcd_read_all(const char *prefix, const char *const *names, json_t *options);
 
 /* One of etcd's key-value pairs as an *entry*: {"name", "value" (still base64), "revision",
  * "created", "leased"}. The name is made printable. */
 json_t *etcd_entry(const char *prefix, const json_t *pair);
 const char *etcd_entry_name(const json_t *entry);
+/* As etcd_decode(). */
+char *etcd_entry_value(const json_t *entry, size_t *size);
 /* The entries, by name, in the reply to a read or to a transaction of reads. */
 json_t *etcd_entries(const char *prefix, const json_t *reply);
 

@@ -4,16 +4,11 @@
 #include <unistd.h>
 
 enum {
-	ELECTION_RETRY_MS = 100,
-	/* etcd feeds a watcher that lags every 100 ms, with at most this many revisions, and does
-	 * not mark the end. */
-	REPLAY_BATCH = 1000,
-	REPLAY_QUIET_MS = 350,
+	ELECTION_RETRY_MS = 100
 };
 
 struct wait {
 	struct etcd_session *session;
-	struct event *timer;
 	int result;
 	json_t *reply;
 	struct error *err;
@@ -43,11 +38,11 @@ void etcd_session_close(struct etcd_session *session)
 	*session = (struct etcd_session){ 0 };
 }
 
-static int64_t time_left(const struct etcd_session *session, int64_t most)
+static int64_t time_left(const struct etcd_session *session)
 {
 	int64_t left = session->deadline - etcd_now();
 
-	return left < 0 ? 0 : left < most ? left : most;
+	return left < 0 ? 0 : left;
 }
 
 static void on_timeout(evutil_socket_t fd, short events, void *base)
@@ -60,17 +55,17 @@ static void run(struct wait *wait, struct etcd_request request, etcd_handler *ha
 {
 	struct event_base *base = wait->session->base;
 	struct etcd_call *call = etcd_call_new(wait->session->etcd, wait);
+	struct event *timer = evtimer_new(base, on_timeout, base);
 
-	wait->timer = evtimer_new(base, on_timeout, base);
-	if (call && wait->timer) {
-		etcd_wake(wait->timer, time_left(wait->session, INT64_MAX));
+	if (call && timer) {
+		etcd_wake(timer, time_left(wait->session));
 		etcd_call_start(call, request, handler);
 		event_base_dispatch(base);
 	} else {
 		json_decref(request.body);
 	}
-	if (wait->timer)
-		event_free(wait->timer);
+	if (timer)
+		event_free(timer);
 	etcd_call_free(call);
 }
 
@@ -107,7 +102,7 @@ int etcd_session_read(struct etcd_session *session, const char *method, json_t *
 	for (;;) {
 		json_incref(body);
 		result = ask(session, request, reply, err);
-		if (result != -EAGAIN || time_left(session, INT64_MAX) < 2 * ELECTION_RETRY_MS)
+		if (result != -EAGAIN || time_left(session) < 2 * ELECTION_RETRY_MS)
 			break;
 		usleep(ELECTION_RETRY_MS * 1000);
 	}
@@ -119,28 +114,4 @@ int etcd_session_write(struct etcd_session *session, const char *method, json_t 
 		       json_t **reply, struct error *err)
 {
 	return ask(session, (struct etcd_request){ ETCD_WRITE, method, body, 0 }, reply, err);
-}
-
-static void on_replayed(void *context, int result, json_t *reply, const char *why)
-{
-	size_t events = json_array_size(json_object_get(reply, "events"));
-	struct wait *wait = context;
-
-	(void)why;
-	if (!result)
-		json_array_append(wait->reply, reply);
-	if (result || json_is_true(json_object_get(reply, "canceled")) ||
-	    (events && events < REPLAY_BATCH))
-		event_base_loopbreak(wait->session->base);
-	else
-		etcd_wake(wait->timer, time_left(wait->session, REPLAY_QUIET_MS));
-}
-
-json_t *etcd_session_replay(struct etcd_session *session, json_t *create_request)
-{
-	json_t *body = json_pack("{s:o}", "create_request", create_request);
-	struct wait wait = { .session = session, .reply = json_array() };
-
-	run(&wait, (struct etcd_request){ ETCD_STREAM, "watch", body, 0 }, on_replayed);
-	return wait.reply;
 }

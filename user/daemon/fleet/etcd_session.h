@@ -17,11 +17,9 @@ int etcd_session_open(struct etcd_session *session, const struct config_etcd *se
 void etcd_session_close(struct etcd_session *session);
 
 /* Both take the reference to `body`. The caller owns `reply`, which is optional. Failures are those
- * of etcd_handler. A read waits out an election. A write that was not answered may have happened. */
+ * of etcd_handler. A read waits out an election. A write that was not answered may have happened.
+ */
 int etcd_session_read(struct etcd_session *session, const char *method, json_t *body,
 		      json_t **reply, struct error *err);
 int etcd_session_write(struct etcd_session *session, const char *method, json_t *body,
 		       json_t **reply, struct error *err);
-
-/* The messages of a watch that starts in the past, until it has caught up or is cancelled. */
-json_t *etcd_session_replay(struct etcd_session *session, json_t *create_request);

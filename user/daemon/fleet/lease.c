@@ -150,7 +150,8 @@ static void proceed(struct lease *lease)
 		send_request(lease, ETCD_READ, "lease/grant",
 			     json_pack("{s:I}", "TTL", (json_int_t)lease->ttl), on_granted);
 	else if (wait <= 0)
-		send_request(lease, ETCD_READ, "lease/keepalive", lease_identity(lease), on_renewed);
+		send_request(lease, ETCD_READ, "lease/keepalive", lease_identity(lease),
+			     on_renewed);
 	else if (!lease->written)
 		write_key(lease);
 	else

@@ -26,10 +26,10 @@ struct mirror {
 	mirror_notice *notice;
 	void *context;
 	struct etcd_call *call, *watches[WATCH_COUNT];
-	struct event *timer, *gather;
+	struct event *timer, *gather, *reminder;
 	struct mirror_view view;
 	const char *watched_endpoint; /* NULL: the next step is a read */
-	int64_t term, last_answer;
+	int64_t last_answer;
 	struct error trouble;
 	bool trouble_logged;
 };
@@ -65,17 +65,17 @@ static void lose(struct mirror *mirror, const char *why)
 	error_set(&mirror->trouble, 0, "etcd at %s", why);
 	mirror->view.interrupted = true;
 	evtimer_del(mirror->gather);
+	evtimer_del(mirror->reminder);
 	start_over(mirror, RETRY_MS);
 }
 
-/* An election or a silence counts as an interruption, even if no request of ours has failed. */
+/* A silence counts as an interruption, even if no request of ours has failed. */
 static void heard(struct mirror *mirror, const json_t *reply)
 {
-	int64_t term = etcd_number(json_object_get(reply, "header"), "raft_term");
-
-	if (term != mirror->term || etcd_now() - mirror->last_answer > SILENCE_MS)
+	if (mirror->last_answer && etcd_now() - mirror->last_answer > SILENCE_MS)
 		mirror->view.interrupted = true;
-	mirror->term = term;
+	if (etcd_revision(reply) > mirror->view.revision)
+		mirror->view.revision = etcd_revision(reply);
 	if (!evtimer_pending(mirror->gather, NULL))
 		etcd_wake(mirror->gather, GATHER_MS);
 }
@@ -169,18 +169,19 @@ static void on_timer(evutil_socket_t fd, short events, void *context)
 	(void)fd, (void)events;
 	if (mirror->watched_endpoint) {
 		body = etcd_with(etcd_keys(prefix, KEY_SERVICES), "count_only", json_true());
-		etcd_call_start(mirror->call,
-				(struct etcd_request){ ETCD_READ, "kv/range", body, PROBE_TIMEOUT_MS },
-				on_probed);
+		etcd_call_start(
+			mirror->call,
+			(struct etcd_request){ ETCD_READ, "kv/range", body, PROBE_TIMEOUT_MS },
+			on_probed);
 	} else {
-		body = etcd_read_both(prefix, KEY_SERVICES, KEY_BACKENDS);
+		body = etcd_read_all(prefix, KEYS_OF_MEMBERSHIP, NULL);
 		etcd_call_start(mirror->call,
 				(struct etcd_request){ ETCD_READ, "kv/txn", body, READ_TIMEOUT_MS },
 				on_read);
 	}
 }
 
-struct mirror *mirror_new(struct etcd *etcd, mirror_notice *notice, void *context)
+struct mirror *mirror_new(struct etcd *etcd, bool reachable, mirror_notice *notice, void *context)
 {
 	struct mirror *mirror = calloc(1, sizeof(*mirror));
 	bool complete;
@@ -193,8 +194,11 @@ struct mirror *mirror_new(struct etcd *etcd, mirror_notice *notice, void *contex
 				   .call = etcd_call_new(etcd, mirror),
 				   .timer = evtimer_new(etcd_base(etcd), on_timer, mirror),
 				   .gather = evtimer_new(etcd_base(etcd), on_gathered, mirror),
-				   .trouble = { "etcd has not answered yet" } };
-	complete = mirror->call && mirror->timer && mirror->gather;
+				   .reminder = evtimer_new(etcd_base(etcd), on_gathered, mirror),
+				   .view.interrupted = !reachable };
+	if (!reachable)
+		error_set(&mirror->trouble, 0, "etcd has not answered yet");
+	complete = mirror->call && mirror->timer && mirror->gather && mirror->reminder;
 	for (size_t i = 0; i < WATCH_COUNT; i++) {
 		mirror->watches[i] = etcd_call_new(etcd, mirror);
 		complete &= mirror->watches[i] != NULL;
@@ -213,6 +217,8 @@ void mirror_free(struct mirror *mirror)
 		return;
 	for (size_t i = 0; i < WATCH_COUNT; i++)
 		etcd_call_free(mirror->watches[i]);
+	if (mirror->reminder)
+		event_free(mirror->reminder);
 	if (mirror->gather)
 		event_free(mirror->gather);
 	if (mirror->timer)
@@ -220,6 +226,14 @@ void mirror_free(struct mirror *mirror)
 	etcd_call_free(mirror->call);
 	json_decref(mirror->view.entries);
 	free(mirror);
+}
+
+void mirror_remind(struct mirror *mirror, int64_t time)
+{
+	int64_t wait = time - etcd_now();
+
+	if (time && wait <= PROBE_EVERY_MS)
+		etcd_wake(mirror->reminder, wait < GATHER_MS ? GATHER_MS : wait);
 }
 
 const char *mirror_trouble(const struct mirror *mirror)
