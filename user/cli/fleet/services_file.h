@@ -1,0 +1,10 @@
+/* The text that `fleet publish` stores. A file that holds only `services` is stored as it is, with
+ * its comments. Of any other, the rest is left out, since it may hold the hash key. */
+#pragma once
+
+#include <stddef.h>
+
+#include "config/error.h"
+
+/* Validates the file. The caller frees `text`. */
+int services_file_read(const char *path, char **text, size_t *size, struct error *err);
