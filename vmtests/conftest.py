@@ -44,6 +44,13 @@ def lab(make_lab):
     return make_lab()
 
 
+@pytest.fixture
+def echo_lab(lab):
+    """The same, with the agent and the echo server on every backend."""
+    lab.serve_echo()
+    return lab
+
+
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport():
     report = (yield).get_result()

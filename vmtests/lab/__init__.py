@@ -16,6 +16,7 @@ network.py draws the topology. Whatever exists in both families is a dictionary 
 from .addresses import ECHO_PORT, FAMILIES, HTTP_PORT, SERVICE
 from .clients import Connection, Pool, ask_tcp, ask_udp, echo_bulk, http_get
 from .host import RINGLB, CommandFailed, Daemon, Host
+from .load import DatagramLoad, HttpLoad
 from .network import Lab
 from .polling import wait_for
 from .roles import Backend, Balancer, service
@@ -23,6 +24,7 @@ from .sandbox import unavailable
 
 __all__ = [
     "ECHO_PORT", "FAMILIES", "HTTP_PORT", "RINGLB", "SERVICE",
-    "Backend", "Balancer", "CommandFailed", "Connection", "Daemon", "Host", "Lab", "Pool",
+    "Backend", "Balancer", "CommandFailed", "Connection", "Daemon", "DatagramLoad", "Host",
+    "HttpLoad", "Lab", "Pool",
     "ask_tcp", "ask_udp", "echo_bulk", "http_get", "service", "unavailable", "wait_for",
 ]

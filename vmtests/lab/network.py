@@ -107,6 +107,12 @@ class Lab:
             hops = " ".join(f"nexthop via {host.address[family]}" for host in hosts)
             self.router.ip(f"route replace {prefix} {hops}" if hosts else f"route flush {prefix}")
 
+    def serve_echo(self) -> None:
+        """Attaches the agent and starts the echo server on every backend."""
+        for backend in self.backends:
+            backend.attach_agent()
+            backend.start_echo()
+
     def logs(self) -> dict[str, str]:
         """What each background process has printed, by a title."""
         return {f"{host.name}: {daemon.log_path.name}": log
