@@ -1,0 +1,200 @@
+"""Nothing that an operator does to one balancer breaks a connection or loses a packet."""
+
+import random
+import shutil
+import signal
+import time
+
+import pytest
+
+from lab import ECHO_PORT, RINGLB, SERVICE, DatagramLoad, Pool, service, wait_for
+
+
+class Operator:
+    """Makes random changes that leave every backend alive, and one at least taking new flows."""
+
+    def __init__(self, lab, seed):
+        self.balancer, self.random = lab.balancer, random.Random(seed)
+        self.names = {backend.address[4]: backend.name for backend in lab.backends}
+        addresses = list(self.names)
+        self.in_file, self.spare = dict.fromkeys(addresses[:3], 1), addresses[3:]
+        self.members, self.draining = addresses[:3], set()
+        self.history = []
+        self.write_file()
+        self.balancer.start()
+
+    def write_file(self):
+        backends = [{"address": a, "weight": weight} for a, weight in self.in_file.items()]
+        self.random.shuffle(backends)
+        self.balancer.configure([{**service("echo", ECHO_PORT, []), "backends": backends}])
+
+    def taking_flows(self):
+        return {self.names[address] for address in self.members if address not in self.draining}
+
+    def backend(self, verb, address, *more):
+        self.balancer.ringlb("backend", verb, "echo", address, *more)
+
+    def add(self):
+        self.members.append(self.spare.pop())
+        self.backend("add", self.members[-1])
+
+    def drain(self):
+        address = self.random.choice([a for a in self.members if a not in self.draining])
+        self.draining.add(address)
+        self.backend("drain", address)
+
+    def enable(self):
+        address = self.random.choice(sorted(self.draining))
+        self.draining.remove(address)
+        self.backend("enable", address)
+
+    def weight(self):
+        self.backend("weight", self.random.choice(self.members), self.random.randint(1, 9))
+
+    def reload(self):
+        self.in_file[self.random.choice(list(self.in_file))] = self.random.randint(1, 9)
+        self.write_file()
+        self.balancer.ringlb("reload")
+
+    def restart(self):
+        self.balancer.daemon.stop(self.random.choice([signal.SIGKILL, signal.SIGTERM]))
+        self.balancer.start()
+
+    def act(self):
+        chances = {self.add: 1 if self.spare else 0, self.enable: 3 if self.draining else 0,
+                   self.drain: 3 if len(self.taking_flows()) > 1 else 0,
+                   self.weight: 3, self.reload: 2, self.restart: 1}
+        (event,) = self.random.choices(list(chances), list(chances.values()))
+        self.history.append(event.__name__)
+        event()
+
+
+def test_a_thousand_connections_survive_a_hundred_random_events(make_lab):
+    lab = make_lab(backends=8)
+    lab.serve_echo()
+    operator, chance = Operator(lab, seed=1), random.Random(2)
+    with Pool(lab.client, SERVICE[4]) as pool:
+        silent = pool.open(100) + pool.open(100, SERVICE[6])
+        active = pool.open(400) + pool.open(400, SERVICE[6])
+        for _ in range(100):
+            operator.act()
+            assert pool.check(chance.sample(active, 100)) == [], operator.history
+            fresh = pool.open(5, chance.choice(list(SERVICE.values())))
+            assert {connection.backend for connection in fresh} <= operator.taking_flows()
+            pool.close([active.pop(chance.randrange(len(active))) for _ in fresh])
+            active += fresh
+        assert len(silent + active) == len(pool.connections) == 1000
+        assert pool.check() == []
+        assert len(pool.spread()) > 3
+    assert set(operator.history) == {"add", "drain", "enable", "weight", "reload", "restart"}
+
+
+@pytest.mark.parametrize("tracking, breaks", [("on_change", False), ("always", False),
+                                              ("never", True)])
+def test_connections_survive_an_addition_and_restarts_only_with_tracking(echo_lab, tracking, breaks):
+    lab, balancer = echo_lab, echo_lab.balancer
+    balancer.start([service("echo", ECHO_PORT, lab.backends[:2], tracking=tracking)])
+    with Pool(lab.client, SERVICE[4]) as pool:
+        pool.open(100)
+        balancer.ringlb("backend", "add", "echo", lab.backends[2].address[4])
+        for ending in (signal.SIGTERM, signal.SIGKILL):
+            assert "web3" in {connection.backend for connection in pool.open(60)}
+            balancer.daemon.stop(ending)
+            balancer.start()
+            assert bool(pool.check()) == breaks
+
+
+SWAP_FOR_EVER = 'while for w in 1 5 2 9; do "$0" backend weight echo "$1" $w || exit; done; do :; done'
+
+
+def test_sigkill_in_the_middle_of_swaps_loses_and_moves_nothing(echo_lab):
+    lab, balancer, chance = echo_lab, echo_lab.balancer, random.Random(3)
+    # A large table keeps the daemon inside a swap for most of the time.
+    balancer.start([service("echo", ECHO_PORT, lab.backends, protocol=["tcp", "udp"],
+                            table_size=655373)])
+    with Pool(lab.client, SERVICE[6]) as pool, DatagramLoad(lab.client, SERVICE[4]) as load:
+        for _ in range(10):
+            pool.open(20)
+            swapper = balancer.spawn("sh", "-c", SWAP_FOR_EVER, RINGLB, lab.backends[0].address[4])
+            time.sleep(chance.uniform(0.05, 0.2))
+            swapper.expect_running()
+            balancer.daemon.stop(signal.SIGKILL)
+            swapper.wait()
+            load.wait_for_round()
+            pool.open(20)
+            assert pool.check() == []
+            balancer.start()
+        assert pool.check() == []
+    assert load.failures == []
+    assert all(len(backends) == 1 for backends in load.reached.values())
+
+
+def test_a_new_binary_replaces_the_program_and_adopts_the_counters(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    balancer.start([service("echo", ECHO_PORT, lab.backends, protocol="udp")])
+    programs = {balancer.status()["interfaces"][0]["prog_id"]}
+    with DatagramLoad(lab.client, SERVICE[4]) as load:
+        for release, ending in enumerate([signal.SIGTERM, signal.SIGKILL] * 2):
+            load.wait_for_round()
+            balancer.daemon.stop(ending)
+            binary = shutil.copy(RINGLB, balancer.folder / f"ringlb{release}")
+            balancer.daemon = balancer.spawn(binary, "run", "-c", balancer.config_path)
+            balancer.wait_until_ready(balancer.daemon)
+            programs.add(balancer.status()["interfaces"][0]["prog_id"])
+        load.wait_for_round()
+    assert len(programs) == 5
+    assert load.failures == []
+    counted = balancer.backends("echo")
+    assert {b.name: counted[b.address[4]]["packets"] for b in lab.backends} == load.answers
+
+
+def test_a_udp_sender_moves_at_once_when_its_backend_is_removed(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    balancer.start([service("echo", ECHO_PORT, lab.backends, protocol="udp")])
+    with DatagramLoad(lab.client, SERVICE[4]) as load:
+        load.wait_for_round()
+        balancer.ringlb("backend", "remove", "echo", lab.backends[0].address[4])
+        load.wait_for_round()
+        lab.backends[0].power_off()
+        load.wait_for_round()
+    assert load.failures == []
+    assert load.answers["web1"]
+    assert all(len(backends - {"web1"}) == 1 for backends in load.reached.values())
+
+
+def test_drain_wait_returns_when_the_backend_has_gone_quiet(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    address = lab.backends[0].address[4]
+    balancer.start([service("echo", ECHO_PORT, lab.backends)])
+    with Pool(lab.client, SERVICE[4]) as pool:
+        drained = [connection for connection in pool.open(60) if connection.backend == "web1"]
+        waiter = balancer.spawn(RINGLB, "backend", "drain", "echo", address, "--wait")
+        wait_for(lambda: balancer.backends("echo")[address]["state"] == "draining", "the drain")
+        assert "web1" not in {connection.backend for connection in pool.open(60)}
+        for _ in range(30):
+            assert pool.check() == []
+            time.sleep(0.1)
+        assert waiter.running()
+        pool.close(drained)
+        assert waiter.wait() == 0
+
+
+def test_slow_start_gives_slots_step_by_step_and_breaks_nothing(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    address, seen = lab.backends[2].address[4], []
+    balancer.start([service("echo", ECHO_PORT, lab.backends[:2], slow_start="3s")])
+    with Pool(lab.client, SERVICE[4]) as pool:
+        pool.open(100)
+        balancer.ringlb("backend", "add", "echo", address)
+
+        def has_its_share():
+            seen.append(balancer.backends("echo")[address]["slots"])
+            pool.open(5)
+            return seen[-1] >= 65537 // 3
+
+        wait_for(has_its_share, "the slow start to end")
+        assert pool.check() == []
+    assert seen == sorted(seen) and len(set(seen)) > 2
+    balancer.configure([service("echo", ECHO_PORT, lab.backends)])
+    at_once = balancer.ringlb_json("table", "-c", balancer.config_path, "echo")
+    assert balancer.status()["services"][0]["digest"] == at_once["digest"]
