@@ -28,11 +28,14 @@ void routes_next_hop(const struct routes *routes, const struct config *config,
 const char *routes_problem(const struct routes *routes, const struct config_service *service,
 			   const struct config_backend *backend);
 
-/* routes_next_hop() names the device below any VLAN devices, with their tags. Where XDP is attached
- * to a VLAN device itself, the frame leaves by that one: if `ifindex` is a VLAN device on the way
- * to the backend, this makes `hop` name it, drops the tags that it adds, and returns true. */
+/* routes_next_hop() names the device below any VLAN devices, with their tags, and the port of a
+ * bridge. Where XDP is attached to a VLAN device or bridge itself, the frame leaves by that one: if
+ * `ifindex` is such a device on the way to the backend, this makes `hop` name it, drops the tags
+ * that it adds, and returns true. */
 bool routes_leave_by(const struct routes *routes, const struct config_backend *backend,
 		     uint32_t ifindex, struct next_hop *hop);
 
 /* The device that the backend's route names, be it a VLAN device or not; 0 without a route. */
 uint32_t routes_device(const struct routes *routes, const struct config_backend *backend);
+/* The address that this host itself sends from to reach the backend; family 0 without one. */
+struct address routes_source(const struct routes *routes, const struct config_backend *backend);
