@@ -4,27 +4,17 @@
 
 #include <errno.h>
 #include <search.h>
-#include <stdalign.h>
 #include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
 #include <yaml.h>
 
+#include "config/arena.h"
 #include "config/syntax.h"
 #include "config/text.h"
 
-enum {
-	BLOCK_SIZE = 64 << 10
-};
-
-struct block {
-	struct block *previous;
-	size_t used;
-	char bytes[BLOCK_SIZE];
-};
-
 struct document {
-	struct block *block;
+	struct arena arena;
 	const struct node *root;
 };
 
@@ -66,20 +56,7 @@ __attribute__((format(printf, 2, 3))) static int refuse(struct builder *b, const
 /* A copy that lasts as long as the document. */
 static void *keep(struct builder *b, const void *bytes, size_t size)
 {
-	struct block *block = b->document->block;
-	void *copy;
-
-	if (!block || block->used + size > BLOCK_SIZE) {
-		block = malloc(sizeof(*block));
-		if (!block)
-			return NULL;
-		block->previous = b->document->block;
-		block->used = 0;
-		b->document->block = block;
-	}
-	copy = block->bytes + block->used;
-	block->used += (size + alignof(void *) - 1) & -alignof(void *);
-	return memcpy(copy, bytes, size);
+	return arena_copy(&b->document->arena, bytes, size);
 }
 
 static int keep_text(struct builder *b, const yaml_char_t *text, const char **out)
@@ -275,17 +252,12 @@ static int build(struct builder *b, const char *text)
 	return code;
 }
 
-static void leave_in_block(void *anchor)
-{
-	(void)anchor;
-}
-
 int document_parse(const char *name, char *text, struct document **out, struct error *err)
 {
 	struct builder b = { name, err, .document = calloc(1, sizeof(*b.document)) };
 	int code = b.document ? syntax_prepare(name, text, err) ?: build(&b, text) : -ENOMEM;
 
-	tdestroy(b.anchors, leave_in_block);
+	arena_free_tree(b.anchors);
 	if (code) {
 		document_free(b.document);
 		return code == -ENOMEM ? error_system(err, code, "%s", name) : code;
@@ -296,12 +268,8 @@ int document_parse(const char *name, char *text, struct document **out, struct e
 
 void document_free(struct document *document)
 {
-	while (document && document->block) {
-		struct block *block = document->block;
-
-		document->block = block->previous;
-		free(block);
-	}
+	if (document)
+		arena_free(&document->arena);
 	free(document);
 }
 

@@ -1,7 +1,6 @@
 /* A service's `health`. Fields that its type does not use stay at their defaults, so that checks
  * which do the same are equal bytes. */
-#include <string.h>
-
+#include "config/rules.h"
 #include "config/sections.h"
 
 enum {
@@ -23,14 +22,6 @@ enum {
 	SEND,
 	EXPECT,
 	KEY_COUNT
-};
-
-enum {
-	SHORTEST_TIME = 10,
-	LONGEST_TIME = 24 * 3600 * 1000,
-	MAX_STREAK = 1000,
-	MAX_LABEL = 63,
-	MAX_DOMAIN = 253,
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
@@ -56,11 +47,11 @@ static void refuse_keys(struct reader *r, const struct field *fields, int first,
 static void read_http(struct reader *r, const struct field *fields, struct config_health *health)
 {
 	read_text(r, fields[PATH], health->path, sizeof(health->path));
-	if (health->path[0] != '/' || strchr(health->path, ' '))
+	if (!rules_is_path(health->path))
 		reader_refuse(r, fields[PATH],
 			      "is not a URL's path; start it with \"/\" and write a space as %%20");
 	read_text(r, fields[HOST], health->host, sizeof(health->host));
-	if (strpbrk(health->host, " /@?#\\"))
+	if (!rules_is_host(health->host))
 		reader_refuse(r, fields[HOST], "is not a host; write one such as www.example.org");
 	if (read_count(r, fields[STATUS], 1, sizeof(health->status) / sizeof(*health->status)))
 		health->status_count = 0;
@@ -75,23 +66,6 @@ static void read_tls(struct reader *r, const struct field *fields, struct config
 	read_text(r, fields[CERT_FILE], health->cert_file, sizeof(health->cert_file));
 	read_text(r, fields[KEY_FILE], health->key_file, sizeof(health->key_file));
 	read_together(r, fields[CERT_FILE], fields[KEY_FILE]);
-}
-
-static bool is_domain(const char *name)
-{
-	const char *at = name;
-
-	if (!strcmp(name, "."))
-		return true;
-	while (*at) {
-		size_t length = strcspn(at, ". ");
-
-		at += length;
-		if (!length || length > MAX_LABEL || at - name > MAX_DOMAIN)
-			return false;
-		at += *at == '.';
-	}
-	return true;
 }
 
 static void read_typed_keys(struct reader *r, const struct field *fields,
@@ -111,7 +85,7 @@ static void read_typed_keys(struct reader *r, const struct field *fields,
 	if (health->type != CHECK_UDP)
 		refuse_keys(r, fields, SEND, EXPECT, "udp");
 	read_text(r, fields[QUERY], health->query, sizeof(health->query));
-	if (!is_domain(health->query))
+	if (!rules_is_domain(health->query))
 		reader_refuse(r, fields[QUERY],
 			      "is not a domain name; write one such as example.org");
 	read_data(r, fields[SEND], health->send, sizeof(health->send));
@@ -135,11 +109,11 @@ void read_health(struct reader *r, struct field field, struct config_service *se
 		reader_fail(r, field.node,
 			    "the check has no port, since the service's is \"any\"; add one, such "
 			    "as \"port: 80\"");
-	health->interval =
-		read_duration(r, fields[INTERVAL], SHORTEST_TIME, LONGEST_TIME, health->interval);
-	health->timeout =
-		read_duration(r, fields[TIMEOUT], SHORTEST_TIME, LONGEST_TIME, health->timeout);
-	health->fall = read_number(r, fields[FALL], 1, MAX_STREAK, health->fall);
-	health->rise = read_number(r, fields[RISE], 1, MAX_STREAK, health->rise);
+	health->interval = read_duration(r, fields[INTERVAL], CONFIG_MIN_CHECK_TIME,
+					 CONFIG_MAX_CHECK_TIME, health->interval);
+	health->timeout = read_duration(r, fields[TIMEOUT], CONFIG_MIN_CHECK_TIME,
+					CONFIG_MAX_CHECK_TIME, health->timeout);
+	health->fall = read_number(r, fields[FALL], 1, CONFIG_MAX_CHECK_STREAK, health->fall);
+	health->rise = read_number(r, fields[RISE], 1, CONFIG_MAX_CHECK_STREAK, health->rise);
 	read_typed_keys(r, fields, health);
 }

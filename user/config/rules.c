@@ -9,6 +9,11 @@
 
 #include "config/text.h"
 
+enum {
+	MAX_LABEL = 63,
+	MAX_DOMAIN = 253,
+};
+
 struct key {
 	const void *bytes;
 	size_t size, index;
@@ -43,6 +48,33 @@ bool rules_has_control(const char *text)
 		if (*at < ' ' || *at == 0x7f || (*at == 0xc2 && at[1] < 0xa0))
 			return true;
 	return false;
+}
+
+bool rules_is_path(const char *path)
+{
+	return *path == '/' && !strchr(path, ' ');
+}
+
+bool rules_is_host(const char *host)
+{
+	return !strpbrk(host, " /@?#\\");
+}
+
+bool rules_is_domain(const char *name)
+{
+	const char *at = name;
+
+	if (!strcmp(name, "."))
+		return true;
+	while (*at) {
+		size_t length = strcspn(at, ". ");
+
+		at += length;
+		if (!length || length > MAX_LABEL || at - name > MAX_DOMAIN)
+			return false;
+		at += *at == '.';
+	}
+	return true;
 }
 
 bool rules_is_prime(uint32_t number)

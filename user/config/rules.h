@@ -12,6 +12,9 @@ struct clash {
 /* Why no packet can be sent to or from an address, to follow it in a message; or NULL. */
 const char *rules_address_fault(const struct address *address);
 bool rules_has_control(const char *text);
+bool rules_is_path(const char *path);
+bool rules_is_host(const char *host);
+bool rules_is_domain(const char *name);
 bool rules_is_prime(uint32_t number);
 
 /* Each returns 0, -EEXIST after filling `clash`, or -ENOMEM. */
