@@ -1,28 +1,66 @@
 /* `check`: validates a file and changes nothing. */
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "cli/commands.h"
+
+static const struct cli_option print_option = {
+	"print", 0, NULL, "print the file as it is understood, with anchors expanded"
+};
+
+static const char *plural(size_t count)
+{
+	return count == 1 ? "" : "s";
+}
+
+static int summarize(const struct cli_args *args, const struct config *config)
+{
+	size_t services = config->service_count, backends = 0;
+
+	for (size_t i = 0; i < services; i++)
+		backends += config->services[i].backend_count;
+	if (cli_has(args, &cli_json_option))
+		return cli_print_json(json_pack("{sb sI sI}", "valid", true, "services",
+						(json_int_t)services, "backends",
+						(json_int_t)backends));
+	printf("%s: valid, %zu service%s, %zu backend%s\n", cli_config_path(args), services,
+	       plural(services), backends, plural(backends));
+	return 0;
+}
+
+static int print(const struct config *config)
+{
+	char *yaml = config_to_yaml(config);
+
+	if (!yaml)
+		return cli_fail("cannot print the configuration: out of memory");
+	fputs(yaml, stdout);
+	free(yaml);
+	return 0;
+}
 
 static int check(const struct cli_args *args)
 {
 	struct config *config;
-	size_t services, backends = 0;
-	int status = cli_load_config(args, &config);
+	int status;
 
+	if (cli_has(args, &print_option) && cli_has(args, &cli_json_option))
+		return cli_misuse(args, "--print and --json exclude each other");
+	status = cli_load_config(args, &config);
 	if (status)
 		return status;
-	services = config->service_count;
-	for (size_t i = 0; i < services; i++)
-		backends += config->services[i].backend_count;
+	status = cli_has(args, &print_option) ? print(config) : summarize(args, config);
 	config_free(config);
-	printf("%s: valid, %zu services, %zu backends\n", cli_config_path(args), services,
-	       backends);
-	return 0;
+	return status;
 }
 
 const struct cli_command command_check = {
 	.name = "check",
 	.summary = "Validate a configuration file",
-	.options = (const struct cli_option *const[]){ &cli_config_option, NULL },
+	.details = "Needs no privilege and no daemon, and the interfaces that the file names need "
+		   "not\n"
+		   "exist. A fault is reported as FILE:LINE:COLUMN, with exit status 1.",
+	.options = (const struct cli_option *const[]){ &cli_config_option, &print_option,
+						       &cli_json_option, NULL },
 	.run = check,
 };
