@@ -73,24 +73,30 @@ const char *service_ring_identity(const struct config_backend *backend,
 	return backend->name[0] ? backend->name : address_format(&backend->address, text);
 }
 
+struct ring_member *service_ring_members(const struct config_service *service)
+{
+	size_t count = service->backend_count;
+	struct ring_member *members = calloc(count + 1, sizeof(*members) + ADDRESS_TEXT_SIZE);
+
+	for (size_t i = 0; members && i < count; i++) {
+		char *text = (char *)(members + count) + i * ADDRESS_TEXT_SIZE;
+
+		members[i].identity = service_ring_identity(&service->backends[i], text);
+		members[i].weight = service->backends[i].weight;
+	}
+	return members;
+}
+
 int service_ring_new(const struct config_service *service, struct ring **out, struct error *err)
 {
 	struct ring_options options = service_ring_options(service);
-	size_t count = service->backend_count;
-	char(*texts)[ADDRESS_TEXT_SIZE];
-	struct ring_member *members;
 	int status = service_ring_check(service, err);
+	struct ring_member *members;
 
 	if (status)
 		return status;
-	members = calloc(count + 1, sizeof(*members));
-	texts = calloc(count + 1, sizeof(*texts));
-	for (size_t i = 0; members && texts && i < count; i++) {
-		members[i].identity = service_ring_identity(&service->backends[i], texts[i]);
-		members[i].weight = service->backends[i].weight;
-	}
-	status = members && texts ? ring_new(&options, members, count, out) : -ENOMEM;
-	free(texts);
+	members = service_ring_members(service);
+	status = members ? ring_new(&options, members, service->backend_count, out) : -ENOMEM;
 	free(members);
 	if (status)
 		return error_system(err, status, "service \"%s\": cannot build its table",

@@ -16,6 +16,9 @@ const char *service_ring_identity(const struct config_backend *backend,
 
 struct ring_options service_ring_options(const struct config_service *service);
 
+/* One block, which points into the service and which the caller frees. NULL without memory. */
+struct ring_member *service_ring_members(const struct config_service *service);
+
 /* Cheap. Fails where service_ring_new() would refuse the service. */
 int service_ring_check(const struct config_service *service, struct error *err);
 

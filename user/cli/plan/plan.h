@@ -1,20 +1,30 @@
-/* What a change of configuration moves, by the tables that the daemon would build. */
+/* What a change of configuration moves, by the tables that the daemon would build. Tables are
+ * built one service at a time, as they are reported, so a plan itself is small. */
 #pragma once
 
 #include <jansson.h>
 
 #include "config/config.h"
 
-struct plan;
-
 struct plan_options {
-	/* Optional, and borrowed: the daemon's status report. Backends that it shows as down count
-	 * as down on both sides. */
+	/* Optional: the daemon's status report. Backends that it shows as down count as down on
+	 * both sides. */
 	const json_t *status;
 	const char *service; /* NULL: every service of either side */
 };
 
-/* Borrows both configurations. `options` may be NULL. */
+struct plan_service {
+	const struct config_service *old, *new; /* one may be NULL */
+	const json_t *status;                   /* its entry in the status report, or NULL */
+};
+
+struct plan {
+	const struct config *old, *new;
+	size_t count;
+	struct plan_service services[]; /* in the new order, and then the removed ones */
+};
+
+/* Borrows both configurations and the status. `options` may be NULL. */
 int plan_new(const struct config *old, const struct config *new, const struct plan_options *options,
 	     struct plan **out, struct error *err);
 void plan_free(struct plan *plan);
@@ -22,5 +32,13 @@ void plan_free(struct plan *plan);
 /* For people, to stdout, with at most `most_ranges` slot ranges for each service. */
 int plan_print(const struct plan *plan, size_t most_ranges, struct error *err);
 
-/* {"services": [...]}; NULL on failure. The slot ranges can be long. */
-json_t *plan_to_json(const struct plan *plan, bool with_ranges, struct error *err);
+/* {"services": [...]} without the slot ranges; NULL on failure. */
+json_t *plan_to_json(const struct plan *plan, struct error *err);
+
+/* The same with the ranges, to stdout. `steps` is optional, and borrowed. */
+int plan_print_json(const struct plan *plan, const json_t *steps, struct error *err);
+
+int plan_print_svg(const struct plan *plan, struct error *err);
+
+/* Lists the keys of a file that change backend. The plan must come down to one service. */
+int plan_print_keys(const struct plan *plan, const char *path, bool json, struct error *err);

@@ -1,0 +1,194 @@
+/* `ringlb plan`: what a change of file would move. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "cli/commands.h"
+#include "cli/plan/steps.h"
+#include "cli/svg/picture.h"
+
+enum {
+	USUAL_RANGES = 10
+};
+
+static const struct cli_option
+	running_option = { "running", 0, NULL, "take OLD, and who is down, from the daemon" },
+	service_option = { "service", 0, "NAME", "plan this service only" },
+	ranges_option = { "ranges", 0, NULL, "list every range of slots, as --json does" },
+	keys_option = { "keys", 0, "FILE", "list the keys that must migrate; - is standard input" },
+	max_move_option = { "max-move", 0, "SHARE",
+			    "split into steps that move at most this: 10% or 0.1" },
+	write_option = { "write-steps", 0, "FOLDER",
+			 "write each step there as a configuration file" };
+
+#pragma weak cli_ask
+
+struct request {
+	double limit; /* 0: no steps */
+	struct config *old, *new;
+	json_t *status;
+};
+
+static int read_limit(const struct cli_args *args, double *limit)
+{
+	const char *text = cli_value(args, &max_move_option);
+	char *end;
+
+	if (!text)
+		return 0;
+	*limit = strtod(text, &end);
+	if (*end == '%') {
+		*limit /= 100;
+		end++;
+	}
+	if (*end || !(*limit > 0 && *limit <= 1))
+		return cli_misuse(args, "--max-move \"%s\" is not a share such as 10%% or 0.1",
+				  text);
+	return 0;
+}
+
+static int check_usage(const struct cli_args *args)
+{
+	bool svg = cli_has(args, &picture_option), steps = cli_has(args, &max_move_option);
+
+	if (cli_has(args, &running_option) && !cli_ask)
+		return cli_misuse(args, "this build has no daemon to ask");
+	if (args->operand_count + cli_has(args, &running_option) != 2)
+		return cli_misuse(args, "expected OLD NEW, or --running NEW");
+	if (svg + steps + cli_has(args, &keys_option) > 1)
+		return cli_misuse(args, "give only one of --svg, --keys and --max-move");
+	if (svg && cli_has(args, &cli_json_option))
+		return cli_misuse(args, "--svg does not go with --json");
+	if (cli_has(args, &write_option) && !steps)
+		return cli_misuse(args, "--write-steps needs --max-move");
+	if (cli_has(args, &write_option) && cli_has(args, &service_option))
+		return cli_misuse(args,
+				  "a step's file holds every service, so leave out --service");
+	return 0;
+}
+
+static int load_file(const char *path, struct config **out)
+{
+	struct error err;
+
+	return config_load(path, out, &err) ? cli_fail("%s", err.text) : 0;
+}
+
+static int load_running(const struct cli_args *args, struct request *request)
+{
+	json_t *reply = NULL;
+	int status = cli_ask(args, json_pack("{ss}", "command", "config"), &reply);
+	const char *yaml;
+	struct error err;
+
+	if (status)
+		return status;
+	yaml = json_string_value(json_object_get(reply, "yaml"));
+	if (!yaml)
+		status = cli_fail("the daemon's reply holds no configuration");
+	else if (config_parse("the daemon's configuration", yaml, strlen(yaml), &request->old,
+			      &err))
+		status = cli_fail("%s", err.text);
+	json_decref(reply);
+	return status ? status
+		      : cli_ask(args, json_pack("{ss}", "command", "status"), &request->status);
+}
+
+static int report(const struct cli_args *args, const struct plan *plan, const struct steps *steps,
+		  struct error *err)
+{
+	const char *folder = cli_value(args, &write_option);
+	int status;
+
+	if (cli_has(args, &cli_json_option)) {
+		json_t *list = steps ? steps_to_json(steps) : NULL;
+
+		status = plan_print_json(plan, list, err);
+		json_decref(list);
+		return status;
+	}
+	status = plan_print(plan, cli_has(args, &ranges_option) ? SIZE_MAX : USUAL_RANGES, err);
+	if (status || !steps)
+		return status;
+	steps_print(steps);
+	if (folder)
+		printf("\nPut the files in %s in force one at a time, in order.\n", folder);
+	else
+		puts("\n--write-steps FOLDER writes each step as a file; --json lists its "
+		     "weights.");
+	return 0;
+}
+
+static int carry_out(const struct cli_args *args, const struct plan *plan, double limit,
+		     struct error *err)
+{
+	struct steps *steps = NULL;
+	int status = 0;
+
+	if (cli_has(args, &picture_option))
+		return plan_print_svg(plan, err);
+	if (cli_has(args, &keys_option))
+		return plan_print_keys(plan, cli_value(args, &keys_option),
+				       cli_has(args, &cli_json_option), err);
+	if (limit)
+		status = steps_new(plan, limit, &steps, err);
+	if (!status && cli_has(args, &write_option))
+		status = steps_write(steps, cli_value(args, &write_option), err);
+	if (!status)
+		status = report(args, plan, steps, err);
+	steps_free(steps);
+	return status;
+}
+
+static int make_plan(const struct cli_args *args, const struct request *request)
+{
+	struct plan_options options = { request->status, cli_value(args, &service_option) };
+	struct plan *plan = NULL;
+	struct error err;
+	int status = plan_new(request->old, request->new, &options, &plan, &err);
+
+	if (!status)
+		status = carry_out(args, plan, request->limit, &err);
+	plan_free(plan);
+	return status ? cli_fail("%s", err.text) : 0;
+}
+
+static int run(const struct cli_args *args)
+{
+	struct request request = { 0 };
+	int status = check_usage(args);
+
+	if (!status)
+		status = read_limit(args, &request.limit);
+	if (!status)
+		status = cli_has(args, &running_option)
+				 ? load_running(args, &request)
+				 : load_file(args->operands[0], &request.old);
+	if (!status)
+		status = load_file(args->operands[args->operand_count - 1], &request.new);
+	if (!status)
+		status = make_plan(args, &request);
+	json_decref(request.status);
+	config_free(request.new);
+	config_free(request.old);
+	return status;
+}
+
+const struct cli_command command_plan = {
+	.name = "plan",
+	.operands = "OLD NEW",
+	.least = 1,
+	.most = 2,
+	.summary = "Show what a change of file would move",
+	.details =
+		"Lists, for each service, the slots that move and every backend's share before "
+		"and\n"
+		"after. Needless moves are those between backends that stay, where the weights do\n"
+		"not call for them. --keys prints a line for each key: from, to and the key.\n\n"
+		"With --running, give only NEW. It is taken as it stands: changes made with\n"
+		"`ringlb backend` show as undone, though a reload keeps them.",
+	.options = (const struct cli_option *const[]){ &running_option, &service_option,
+						       &ranges_option, &keys_option,
+						       &max_move_option, &write_option,
+						       &cli_json_option, &picture_option, NULL },
+	.run = run,
+};

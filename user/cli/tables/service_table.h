@@ -1,0 +1,43 @@
+/* A service's table as the daemon would build it, with the figures that reports need. */
+#pragma once
+
+#include "cli/cli.h"
+#include "dataplane/service_ring.h"
+
+struct table_backend {
+	char address[ADDRESS_TEXT_SIZE];
+	const char *state; /* "up", "down" or "draining" */
+};
+
+struct service_table {
+	const struct config_service *service; /* borrowed */
+	struct ring *ring;
+	uint16_t *owners; /* by slot */
+
+	/* By index in the service. */
+	struct table_backend *backends;
+	bool *usable;
+	uint16_t *weights; /* 0 for a backend that is not usable */
+	uint32_t *slots;
+};
+
+/* `healthy` may be NULL. Release the table whether or not this succeeds. */
+int service_table_build(struct service_table *table, const struct config_service *service,
+			const bool *healthy, struct error *err);
+void service_table_release(struct service_table *table);
+
+/* The part of the table that a backend holds, from 0 to 1. */
+double service_table_share(const struct service_table *table, size_t backend);
+
+/* The width of a column of these backends' addresses, under the heading BACKEND. */
+int service_table_width(const struct service_table *table);
+
+/* Adds the backend's name and zone, where it has them, and returns `object`. */
+json_t *service_table_label(json_t *object, const struct config_backend *backend);
+
+extern const struct cli_option service_table_down_option;
+
+/* Calls `use` on the table of `-c FILE SERVICE [--down ADDRESS]...`. Returns the exit status. */
+int service_table_command(const struct cli_args *args,
+			  int (*use)(const struct cli_args *args, const struct config *config,
+				     const struct service_table *table));
