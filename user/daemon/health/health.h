@@ -11,7 +11,7 @@ struct health;
 
 struct health_verdict {
 	enum backend_health health;
-	const char *reason; /* why it is down, else ""; valid until the loop runs again */
+	const char *reason; /* why it is down or unknown, else ""; valid until the loop runs */
 	time_t since;       /* of the verdict; 0 without one */
 };
 
