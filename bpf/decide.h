@@ -1,0 +1,173 @@
+/* What is to become of any packet. Nothing here changes the frame: LB_FORWARDED and
+ * LB_REPLIED_PING say what is still to be done. */
+#pragma once
+
+#include "fragment.h"
+#include "quic.h"
+
+enum {
+	ICMP4_ECHO_REPLY = 0,
+	ICMP4_UNREACHABLE = 3,
+	ICMP4_ECHO = 8,
+	ICMP4_TIME_EXCEEDED = 11,
+	ICMP4_PARAMETER_PROBLEM = 12,
+	ICMP6_UNREACHABLE = 1,
+	ICMP6_TOO_BIG = 2,
+	ICMP6_PARAMETER_PROBLEM = 4,
+	ICMP6_ECHO = 128,
+	ICMP6_ECHO_REPLY = 129,
+};
+
+struct port_pair {
+	__be16 source, destination;
+};
+
+LB_INLINE bool is_icmp_error(__u8 family, __u8 type)
+{
+	if (family == 6)
+		return type >= ICMP6_UNREACHABLE && type <= ICMP6_PARAMETER_PROBLEM;
+	return type == ICMP4_UNREACHABLE || type == ICMP4_TIME_EXCEEDED ||
+	       type == ICMP4_PARAMETER_PROBLEM;
+}
+
+/* Chooses a backend of pkt->decision.service. */
+LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
+{
+	struct lb_header *header = arena_open();
+	const struct lb_service *service;
+	__u32 seat;
+
+	service = header && pkt ? arena_at(header, pkt->decision.service) : NULL;
+	if (!service)
+		return LB_DROP_NO_BACKEND;
+	choose_owner(header, service, &pkt->flow, &pkt->decision);
+	if (pkt->ip.piece_offset)
+		return LB_FORWARDED;
+	seat = event == LB_UDP && service->quic_count ? quic_seat(ctx, pkt) : LB_NOBODY;
+	if (seat) {
+		pkt->decision.seat = seat;
+		pkt->decision.choice = LB_CHOICE_QUIC;
+	} else if (is_tracked(service, &pkt->decision, event & LB_UDP)) {
+		choose_tracked(header, service, &pkt->flow, event, &pkt->decision);
+	}
+	return LB_FORWARDED;
+}
+
+/* Replaces the packet's flow by that of the reply which the error quotes. */
+LB_STEP decide_quoted_flow(struct xdp_md *ctx, struct lb_packet *pkt)
+{
+	struct lb_ip quoted = { 0 };
+	struct port_pair ports;
+
+	if (!pkt || !ip_is_whole(&pkt->ip, 0) ||
+	    !parse_ip(ctx, pkt->ip.transport + sizeof(struct icmp_header), pkt->flow.family, &quoted))
+		return LB_DROP_MALFORMED;
+	if (quoted.source[0] != pkt->flow.service[0] || quoted.source[1] != pkt->flow.service[1])
+		return LB_PASSED;
+	if (quoted.broken)
+		return LB_DROP_MALFORMED;
+	if (quoted.piece_offset || !is_transport(quoted.protocol))
+		return LB_PASSED;
+	if (!ip_is_whole(&pkt->ip, quoted.transport - pkt->ip.transport + sizeof(ports)) ||
+	    !FRAME_READ(ctx, quoted.transport, &ports))
+		return LB_DROP_MALFORMED;
+	__builtin_memcpy(pkt->flow.client, quoted.destination, sizeof(pkt->flow.client));
+	pkt->flow.client_port = ports.destination;
+	pkt->flow.service_port = ports.source;
+	pkt->flow.protocol = quoted.protocol;
+	return LB_FORWARDED;
+}
+
+LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_header *header,
+				      struct lb_packet *pkt)
+{
+	struct icmp_header icmp;
+	enum lb_protocol protocol;
+	enum lb_outcome outcome;
+
+	if (pkt->ip.is_piece)
+		return LB_PASSED;
+	if (pkt->ip.broken || !FRAME_READ(ctx, pkt->ip.transport, &icmp))
+		return LB_DROP_MALFORMED;
+	if (icmp.type == (pkt->flow.family == 4 ? ICMP4_ECHO : ICMP6_ECHO))
+		return ip_is_whole(&pkt->ip, sizeof(icmp)) ? LB_REPLIED_PING : LB_DROP_MALFORMED;
+	if (!is_icmp_error(pkt->flow.family, icmp.type))
+		return LB_PASSED;
+	outcome = decide_quoted_flow(ctx, pkt);
+	if (outcome != LB_FORWARDED)
+		return outcome;
+	protocol = protocol_index(pkt->flow.protocol);
+	pkt->decision.service = service_by_port(header, pkt->ports, protocol, pkt->flow.service_port);
+	if (!pkt->decision.service)
+		return LB_PASSED;
+	return decide_backend(ctx, pkt, protocol | TRACK_ONLY_ASKS);
+}
+
+/* A fragment without ports. If it comes first, only an address's sole service can take it. */
+LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_header *header,
+					     struct lb_packet *pkt)
+{
+	__u32 sole = service_by_protocol(header, pkt->ports, pkt->ip.protocol);
+
+	if (!sole && !(pkt->flow.family == 6 && is_extension(pkt->ip.protocol)))
+		return LB_PASSED;
+	if (!ip_is_whole(&pkt->ip, 1))
+		return LB_DROP_MALFORMED;
+	if (!fragment_follow(pkt)) {
+		if (sole <= LB_SEVERAL_SERVICES)
+			return LB_DROP_UNKNOWN_FRAGMENT;
+		pkt->decision.service = sole;
+		decide_backend(ctx, pkt, protocol_index(pkt->ip.protocol));
+		if (fragment_lead(pkt))
+			fragment_follow(pkt);
+	}
+	return pkt->decision.service ? LB_FORWARDED : LB_PASSED;
+}
+
+LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_header *header,
+					   struct lb_packet *pkt)
+{
+	enum lb_protocol protocol = protocol_index(pkt->ip.protocol);
+	struct port_pair ports;
+
+	if (!service_by_protocol(header, pkt->ports, pkt->ip.protocol))
+		return pkt->ip.broken && pkt->flow.family == 6 && is_extension(pkt->ip.protocol)
+			       ? LB_DROP_MALFORMED
+			       : LB_PASSED;
+	if (pkt->ip.broken || !FRAME_READ(ctx, pkt->ip.transport, &ports))
+		return LB_DROP_MALFORMED;
+	pkt->flow.client_port = ports.source;
+	pkt->flow.service_port = ports.destination;
+	pkt->decision.service = service_by_port(header, pkt->ports, protocol, ports.destination);
+	if (pkt->decision.service && !parse_transport(ctx, pkt))
+		return LB_DROP_MALFORMED;
+	if (pkt->decision.service && pkt->ip.is_piece && fragment_follow(pkt))
+		return LB_FORWARDED;
+	if (pkt->decision.service)
+		decide_backend(ctx, pkt, track_event_of(protocol, pkt->tcp_flags));
+	if (pkt->ip.is_piece && fragment_lead(pkt))
+		fragment_follow(pkt);
+	return pkt->decision.service ? LB_FORWARDED : LB_PASSED;
+}
+
+LB_STEP decide(struct xdp_md *ctx, struct lb_packet *pkt)
+{
+	struct lb_header *header = arena_open();
+	const struct lb_address *entry;
+
+	if (!header || !pkt || !parse_frame(ctx, pkt))
+		return LB_PASSED;
+	__builtin_memcpy(pkt->flow.client, pkt->ip.source, sizeof(pkt->flow.client));
+	__builtin_memcpy(pkt->flow.service, pkt->ip.destination, sizeof(pkt->flow.service));
+	pkt->flow.family = pkt->ip.inner.family;
+	pkt->flow.protocol = pkt->ip.protocol;
+	entry = address_find(header, pkt->flow.family, pkt->flow.service);
+	if (!entry)
+		return LB_PASSED;
+	pkt->ports = entry->ports;
+	if (pkt->ip.protocol == icmp_protocol(pkt->flow.family))
+		return decide_icmp(ctx, header, pkt);
+	if (pkt->ip.piece_offset)
+		return decide_later_piece(ctx, header, pkt);
+	return decide_transport(ctx, header, pkt);
+}

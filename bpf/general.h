@@ -1,0 +1,71 @@
+/* The way of any packet: decide, then act. */
+#pragma once
+
+#include "hops.h"
+#include "reply.h"
+#include "report.h"
+
+/* Sets pkt->action if the packet is forwarded. */
+LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
+{
+	struct lb_header *header = arena_open();
+	const struct lb_service *service;
+	const struct lb_backend *backend;
+	struct lb_tunnel tunnel = { 0 };
+	enum lb_outcome outcome;
+
+	if (!header || !pkt)
+		return LB_DROP_NO_BACKEND;
+	service = arena_at(header, pkt->decision.service);
+	backend = backend_at(header, pkt->decision.service, pkt->decision.seat);
+	if (!service || !backend)
+		return LB_DROP_NO_BACKEND;
+	if (backend->method >= LB_SEND_L2 && pkt->ip.inner.length > backend->max_length)
+		return reply_too_big(ctx, pkt, backend->max_length);
+	tunnel.entropy = pkt->decision.entropy;
+	tunnel.gue_port = service->gue_port;
+	if (service->hops) {
+		hops_list(header, service, backend->method, pkt);
+		tunnel.hop_bytes = hops_bytes(pkt, backend->method);
+	}
+	outcome = send_rewrite(ctx, backend, &pkt->ip.inner, &tunnel);
+	if (outcome != LB_FORWARDED)
+		return outcome;
+	if (service->hops && !(backend->method == LB_SEND_GUE4 ? hops_write(ctx, header, pkt, 4)
+							       : hops_write(ctx, header, pkt, 6)))
+		return LB_DROP_NO_HEADROOM;
+	if (!send_tags(ctx, backend))
+		return LB_DROP_NO_HEADROOM;
+	pkt->action = send_off(ctx, backend, pkt->ip.inner.length);
+	return LB_FORWARDED;
+}
+
+LB_INLINE enum lb_outcome act(struct xdp_md *ctx, struct lb_packet *pkt, enum lb_outcome outcome)
+{
+	if (outcome == LB_FORWARDED)
+		outcome = forward(ctx, pkt);
+	else if (outcome == LB_REPLIED_PING)
+		outcome = reply_to_ping(ctx, pkt);
+	if (outcome != LB_FORWARDED)
+		pkt->action = report_outcome(outcome, pkt->decision.service);
+	return outcome;
+}
+
+LB_STEP balance_any(struct xdp_md *ctx)
+{
+	struct lb_packet pkt = { .decision.slot = LB_NO_SLOT };
+	enum lb_outcome outcome = decide(ctx, &pkt);
+	struct lb_header *header = arena_open();
+	struct lb_trace_event *event = NULL;
+
+	if (header && header->tracing && trace_wants(&pkt, outcome))
+		event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
+	if (event) {
+		trace_describe(ctx, header, &pkt, event);
+		event->outcome = act(ctx, &pkt, outcome);
+		bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
+	} else {
+		act(ctx, &pkt, outcome);
+	}
+	return pkt.action;
+}
