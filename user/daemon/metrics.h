@@ -1,0 +1,35 @@
+/* The read-only HTTP listener: Prometheus metrics at /metrics, readiness at /healthz. A scrape
+ * copies the numbers in one step and prints them a piece at a time, so the loop keeps turning and
+ * the configuration may change meanwhile. The process must ignore SIGPIPE. */
+#pragma once
+
+#include <event2/event.h>
+
+#include "daemon/health/health.h"
+#include "dataplane/dataplane.h"
+#include "dataplane/links.h"
+
+/* Starts zeroed. The pointers need last only until the loop next runs. */
+struct metrics_source {
+	struct dataplane *dataplane;
+	const struct config *config; /* the one last applied */
+	struct link_info links[CONFIG_MAX_INTERFACES];
+	size_t link_count;
+	struct health_totals health;
+	uint64_t reloads, reload_failures; /* the first includes the second */
+	bool last_reload_failed;
+	bool withdrawn;
+	bool etcd_connected; /* printed only if the configuration names etcd */
+};
+
+struct metrics;
+
+/* Listens at the `metrics` address of `config`, and keeps no pointer to it. `describe` is called
+ * from the loop, once for each request. */
+int metrics_new(struct event_base *base, const struct config *config,
+		void (*describe)(void *context, struct metrics_source *out), void *context,
+		struct metrics **out, struct error *err);
+void metrics_free(struct metrics *metrics);
+
+/* False when a reload has changed the address, which takes a new listener. NULL matches "off". */
+bool metrics_matches(const struct metrics *metrics, const struct config *config);
