@@ -9,7 +9,7 @@
 #include "daemon/fleet/membership.h"
 #include "daemon/fleet/roster.h"
 
-#define WEB(backends) \
+#define WEB(backends)                                                                              \
 	"services: [{name: web, address: 192.0.2.1, port: 80, backends: [" backends "]}]"
 #define BACKEND(number) KEY_BACKENDS "web/10.0.0." #number
 
@@ -117,7 +117,7 @@ static struct world *with_three_leased(void **state)
 
 static void bad_weights_leave_the_last_good_one(void **state)
 {
-	static const char *const bad[] = { "",   "-1",  "-0",  "65536", "1.5",
+	static const char *const bad[] = { "",    "-1",  "-0",  "65536", "1.5",
 					   "0x1", "1 2", "one", "\xff",  "18446744073709551617" };
 	struct world *world = *state;
 
@@ -146,6 +146,19 @@ static void bad_services_do_not_stop_registrations(void **state)
 		assert_string_equal(after(world, 1), i % 2 ? "9:1 1:1" : "9:1 1:2");
 		assert_int_equal(error_count(world), 1);
 	}
+}
+
+static void a_registration_that_the_table_cannot_take_is_left_out_alone(void **state)
+{
+	struct world *world = with_three_leased(state);
+
+	put(world, KEY_SERVICES,
+	    "services: [{name: web, address: 192.0.2.1, port: 80, algorithm: ring, "
+	    "vnodes: 1000000, backends: []}]",
+	    false);
+	put(world, BACKEND(4), "1", true);
+	put(world, BACKEND(5), "1", true);
+	assert_string_equal(after(world, 1), "1:1 2:1 3:1 4:1");
 }
 
 static void a_listed_backend_that_registers_stays_drained(void **state)
@@ -310,6 +323,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		CASE(bad_weights_leave_the_last_good_one),
 		CASE(bad_services_do_not_stop_registrations),
+		CASE(a_registration_that_the_table_cannot_take_is_left_out_alone),
 		CASE(a_listed_backend_that_registers_stays_drained),
 		CASE(a_backend_leaves_soon_after_its_lease),
 		CASE(the_last_backend_without_a_lease_can_be_deleted),

@@ -65,7 +65,7 @@ static void check_service(struct heartbeat *beat)
 	json_t *reply, *entries, *entry;
 	struct error ignored;
 
-	session->deadline = etcd_now() + CHECK_PATIENCE_MS;
+	session->deadline = clock_now_ms() + CHECK_PATIENCE_MS;
 	etcd_session_read(session, "kv/range", etcd_keys(session->prefix, KEY_SERVICES), &reply,
 			  &ignored);
 	entries = etcd_entries(session->prefix, reply);

@@ -3,31 +3,33 @@
 #include "cli/fleet/services_file.h"
 
 #include <errno.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <yaml.h>
 
 #include "config/config.h"
+#include "config/text.h"
 #include "daemon/fleet/publication.h"
 
-static int read_file(const char *path, char *text, size_t *size, struct error *err)
+/* Leaves `text` with room for the largest publication. */
+static int read_file(const char *path, char **text, size_t *size, struct error *err)
 {
-	FILE *file = fopen(path, "re");
-	int result = 0;
+	int result = text_load(path, text, err);
+	char *roomy;
 
-	if (!file)
-		return error_system(err, -errno, "%s: cannot read", path);
-	*size = fread(text, 1, PUBLICATION_MAX_SIZE + 1, file);
-	if (ferror(file))
-		result = error_system(err, -errno, "%s: cannot read", path);
-	else if (*size > PUBLICATION_MAX_SIZE)
-		result = error_set(err, -E2BIG,
-				   "%s: more than the %d bytes that etcd takes in one value; let "
-				   "backends register themselves",
-				   path, PUBLICATION_MAX_SIZE);
-	fclose(file);
-	return result;
+	if (result)
+		return result;
+	*size = strlen(*text);
+	if (*size > PUBLICATION_MAX_SIZE)
+		return error_set(err, -E2BIG,
+				 "%s: more than the %d bytes that etcd takes in one value; let "
+				 "backends register themselves",
+				 path, PUBLICATION_MAX_SIZE);
+	roomy = realloc(*text, PUBLICATION_MAX_SIZE + 1);
+	if (!roomy)
+		return error_system(err, -ENOMEM, "%s", path);
+	*text = roomy;
+	return 0;
 }
 
 static yaml_node_pair_t *find_services(yaml_document_t *document, const yaml_node_t *root)
@@ -93,8 +95,7 @@ static int cut(const char *path, char *text, size_t *size, struct error *err)
 		result = keep_services(path, &document, text, size, err);
 		yaml_document_delete(&document);
 	} else {
-		result = error_set(err, -EINVAL, "%s: %s; publish plain YAML in UTF-8", path,
-				   parser.problem ?: "out of memory");
+		result = error_set(err, -EINVAL, "%s: %s", path, parser.problem ?: "out of memory");
 	}
 	yaml_parser_delete(&parser);
 	return result;
@@ -103,14 +104,10 @@ static int cut(const char *path, char *text, size_t *size, struct error *err)
 int services_file_read(const char *path, char **text, size_t *size, struct error *err)
 {
 	struct config *config = NULL;
-	int result;
-
-	*text = malloc(PUBLICATION_MAX_SIZE + 1);
-	if (!*text)
-		return error_system(err, -ENOMEM, "%s", path);
-	result = read_file(path, *text, size, err)
+	int result = read_file(path, text, size, err)
 			 ?: config_parse(path, *text, *size, &config, err)
 			 ?: cut(path, *text, size, err);
+
 	config_free(config);
 	return result;
 }

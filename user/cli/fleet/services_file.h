@@ -1,5 +1,5 @@
-/* The text that `fleet publish` stores. A file that holds only `services` is stored as it is, with
- * its comments. Of any other, the rest is left out, since it may hold the hash key. */
+/* The text that `fleet publish` stores. A file that holds only `services` is stored whole, with its
+ * comments, in UTF-8. Of any other, the rest is left out, since it may hold the hash key. */
 #pragma once
 
 #include <stddef.h>

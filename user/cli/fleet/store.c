@@ -23,7 +23,7 @@ int store_open(const struct cli_args *args, struct store *store)
 
 struct etcd_session *store_session(struct store *store)
 {
-	store->session.deadline = etcd_now() + PATIENCE_MS;
+	store->session.deadline = clock_now_ms() + PATIENCE_MS;
 	return &store->session;
 }
 

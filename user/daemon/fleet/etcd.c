@@ -6,9 +6,10 @@
 #include <event2/buffer.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 
 #include "daemon/http_client.h"
+
+#define GATEWAY_ADVICE "check the URL, and that etcd runs with --enable-grpc-gateway"
 
 enum {
 	SLOW_MS = 250,
@@ -53,19 +54,6 @@ struct etcd_call {
 	struct error failure;
 	struct attempt attempts[CONFIG_MAX_ENDPOINTS];
 };
-
-int64_t etcd_now(void)
-{
-	struct timespec now;
-
-	clock_gettime(CLOCK_MONOTONIC, &now);
-	return now.tv_sec * 1000 + now.tv_nsec / 1000000;
-}
-
-void etcd_wake(struct event *timer, int64_t milliseconds)
-{
-	evtimer_add(timer, (&(struct timeval){ milliseconds / 1000, milliseconds % 1000 * 1000 }));
-}
 
 int etcd_new(struct event_base *base, const struct config_etcd *settings, struct etcd **out,
 	     struct error *err)
@@ -169,9 +157,20 @@ static json_t *unwrap(struct attempt *attempt, json_t *message)
 			why);
 	else
 		note_failure(attempt, -EHOSTUNREACH,
-			     "no answer from etcd's v3 API; check the URL, and that etcd runs with "
-			     "--enable-grpc-gateway");
+			     "no answer from etcd's v3 API; " GATEWAY_ADVICE);
 	return NULL;
+}
+
+/* etcd's HTTP server makes some refusals in plain text. */
+static void note_plain_answer(struct attempt *attempt, const char *text, size_t size)
+{
+	const char *end = memchr(text, '\n', size) ?: text + size;
+	json_t *line = etcd_printable(text, end - text);
+	struct error why;
+
+	error_set(&why, 0, "answered \"%.200s\"; " GATEWAY_ADVICE, json_string_value(line) ?: "");
+	note_failure(attempt, -EHOSTUNREACH, why.text);
+	json_decref(line);
 }
 
 static void try_next(struct etcd_call *call);
@@ -206,6 +205,8 @@ static void on_done(struct http_request *http, CURLcode code)
 	call->running--;
 	if (code)
 		note_failure(attempt, -EHOSTUNREACH, http_request_failure(http, code));
+	else if (size && !message)
+		note_plain_answer(attempt, text, size);
 	else if (call->request.kind == ETCD_STREAM && !json_object_get(message, "error"))
 		note_failure(attempt, -EHOSTUNREACH, "the stream has ended");
 	else
@@ -229,7 +230,7 @@ static size_t on_data(char *data, size_t one, size_t size, void *context)
 	    evbuffer_add(attempt->received, data, size))
 		return 0;
 	if (attempt->call->request.kind == ETCD_STREAM && memchr(data, '\n', size))
-		etcd_wake(attempt->call->timer, 0);
+		clock_arm(attempt->call->timer, 0);
 	return size;
 }
 
@@ -290,12 +291,12 @@ static void try_next(struct etcd_call *call)
 	result = start_attempt(attempt);
 	if (result) {
 		note_failure(attempt, -EHOSTUNREACH, strerror(-result));
-		etcd_wake(call->timer, 0);
+		clock_arm(call->timer, 0);
 		return;
 	}
 	call->running++;
 	if (call->request.kind == ETCD_READ)
-		etcd_wake(call->timer, SLOW_MS);
+		clock_arm(call->timer, SLOW_MS);
 }
 
 /* One message a turn, since the handler may stop the call. */
@@ -309,7 +310,7 @@ static void deliver_message(struct etcd_call *call)
 		return;
 	message = json_loads(line, 0, NULL);
 	free(line);
-	etcd_wake(call->timer, 0);
+	clock_arm(call->timer, 0);
 	reply = unwrap(attempt, message);
 	if (reply)
 		call->handler(call->context, 0, reply, NULL);

@@ -5,6 +5,7 @@
 #include <event2/event.h>
 
 #include "config/config.h"
+#include "daemon/clock.h"
 #include "daemon/fleet/etcd_json.h"
 
 struct etcd;
@@ -19,10 +20,6 @@ struct event_base *etcd_base(const struct etcd *etcd);
 const char *etcd_prefix(const struct etcd *etcd);
 /* The endpoint in use. The same endpoint is the same pointer. */
 const char *etcd_endpoint(const struct etcd *etcd);
-
-/* Monotonic milliseconds, and a timer set in them. */
-int64_t etcd_now(void);
-void etcd_wake(struct event *timer, int64_t milliseconds);
 
 enum etcd_kind {
 	ETCD_READ,   /* harmless to repeat: the next endpoint is also asked when one is slow */

@@ -20,7 +20,7 @@ int etcd_session_open(struct etcd_session *session, const struct config_etcd *se
 	int result;
 
 	*session = (struct etcd_session){ .base = event_base_new(),
-					  .deadline = etcd_now() + patience };
+					  .deadline = clock_now_ms() + patience };
 	result = session->base ? etcd_new(session->base, settings, &session->etcd, err)
 			       : error_system(err, -ENOMEM, "etcd");
 	if (result)
@@ -40,7 +40,7 @@ void etcd_session_close(struct etcd_session *session)
 
 static int64_t time_left(const struct etcd_session *session)
 {
-	int64_t left = session->deadline - etcd_now();
+	int64_t left = session->deadline - clock_now_ms();
 
 	return left < 0 ? 0 : left;
 }
@@ -58,7 +58,7 @@ static void run(struct wait *wait, struct etcd_request request, etcd_handler *ha
 	struct event *timer = evtimer_new(base, on_timeout, base);
 
 	if (call && timer) {
-		etcd_wake(timer, time_left(wait->session));
+		clock_arm(timer, time_left(wait->session));
 		etcd_call_start(call, request, handler);
 		event_base_dispatch(base);
 	} else {

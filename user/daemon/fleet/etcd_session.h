@@ -8,7 +8,7 @@ struct etcd_session {
 	struct event_base *base;
 	struct etcd *etcd;
 	const char *prefix;
-	int64_t deadline; /* by etcd_now(); nothing waits beyond it */
+	int64_t deadline; /* by clock_now_ms(); nothing waits beyond it */
 };
 
 /* The deadline is `patience` milliseconds from now. */

@@ -129,7 +129,7 @@ static void on_notice(void *context, const struct mirror_view *view)
 		roster->revision = view->revision;
 		return;
 	}
-	proposed = roster_propose(roster, view, etcd_now());
+	proposed = roster_propose(roster, view, clock_now_ms());
 	if (proposed)
 		apply_proposal(fleet);
 	if (proposed || was_lost != roster->services_lost)
@@ -178,7 +178,7 @@ static int catch_up(struct fleet *fleet, const struct config *file, struct error
 					&reply, err);
 
 	if (!result && mirror_view_fill(&view, session.prefix, reply)) {
-		roster_propose(&fleet->roster, &view, etcd_now());
+		roster_propose(&fleet->roster, &view, clock_now_ms());
 		if (needs_past(fleet, file))
 			fleet->past = past_read(&session, &view);
 		roster_fall_back(&fleet->roster,
@@ -290,7 +290,7 @@ int fleet_combine(struct fleet *fleet, const struct config *file, struct config 
 
 bool fleet_refuse(struct fleet *fleet, const struct error *why)
 {
-	return roster_refuse(&fleet->roster, why->text, etcd_now());
+	return roster_refuse(&fleet->roster, why->text, clock_now_ms());
 }
 
 size_t fleet_past_count(const struct fleet *fleet)

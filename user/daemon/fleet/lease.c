@@ -59,14 +59,14 @@ static void retry(struct lease *lease, int result, const char *why)
 	lease->failing |= result != -ENOENT;
 	lease->busy = false;
 	lease->next_beat = 0;
-	etcd_wake(lease->timer, RETRY_MS);
+	clock_arm(lease->timer, RETRY_MS);
 }
 
 static void schedule_beat(struct lease *lease)
 {
 	int64_t third = lease->ttl * INT64_C(1000) / 3;
 
-	lease->next_beat = etcd_now() + (third < LONGEST_BEAT_MS ? third : LONGEST_BEAT_MS);
+	lease->next_beat = clock_now_ms() + (third < LONGEST_BEAT_MS ? third : LONGEST_BEAT_MS);
 }
 
 static void on_granted(void *context, int result, json_t *reply, const char *why)
@@ -138,12 +138,12 @@ static void rest(struct lease *lease, int64_t milliseconds)
 		log_event(LOG_NOTICE, "etcd: %s%s is in place", etcd_prefix(lease->etcd),
 			  lease->name);
 	lease->failing = lease->busy = false;
-	etcd_wake(lease->timer, milliseconds);
+	clock_arm(lease->timer, milliseconds);
 }
 
 static void proceed(struct lease *lease)
 {
-	int64_t wait = lease->next_beat - etcd_now();
+	int64_t wait = lease->next_beat - clock_now_ms();
 
 	/* Granting counts as a read: a lease too many holds no key, and ends by itself. */
 	if (!lease->id)
@@ -175,7 +175,7 @@ void lease_set(struct lease *lease, const char *value)
 	lease->written = 0;
 	lease->superseded = true;
 	if (!lease->busy)
-		etcd_wake(lease->timer, 0);
+		clock_arm(lease->timer, 0);
 }
 
 struct lease *lease_new(struct etcd *etcd, const char *name, uint32_t ttl_seconds)

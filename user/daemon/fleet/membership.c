@@ -6,21 +6,38 @@
 #include <string.h>
 
 #include "daemon/fleet/etcd_json.h"
+#include "dataplane/service_ring.h"
+
+static int check_services(const struct config *config, const char *name, bool named,
+			  struct error *err)
+{
+	struct error why;
+
+	/* A balancer's own file, stored by mistake, must not take every service down. */
+	if (!config->service_count && !named)
+		return error_set(err, -EINVAL, "%s: the value has no `services`", name);
+	for (size_t i = 0; i < config->service_count; i++)
+		if (service_ring_check(&config->services[i], &why))
+			return error_set(err, -EINVAL, "%s: %s", name, why.text);
+	return 0;
+}
 
 int membership_read_services(const json_t *entry, struct config **out, struct error *err)
 {
+	const char *name = etcd_entry_name(entry);
+	struct config *config = NULL;
 	size_t size;
 	char *text = etcd_entry_value(entry, &size);
-	int result = text ? config_parse(etcd_entry_name(entry), text, size, out, err)
-			  : error_system(err, -ENOMEM, "%s", etcd_entry_name(entry));
+	int result;
 
-	/* A script that stores an empty variable must not take every service down. */
-	if (!result && !(*out)->service_count && !memmem(text, size, "services", 8)) {
-		config_free(*out);
-		*out = NULL;
-		result = error_set(err, -EINVAL, "%s: the value has no `services`",
-				   etcd_entry_name(entry));
-	}
+	if (!text)
+		return error_system(err, -ENOMEM, "%s", name);
+	result = config_parse(name, text, size, &config, err)
+			 ?: check_services(config, name, memmem(text, size, "services", 8), err);
+	if (result)
+		config_free(config);
+	else
+		*out = config;
 	free(text);
 	return result;
 }
@@ -100,6 +117,8 @@ static int add_registered(struct config *config, const json_t *entry, struct err
 	backend.address = registration.address;
 	backend.weight = registration.weight;
 	result = config_add_backend(config, service, &backend, &why);
+	if (!result && (result = service_ring_check(service, &why)))
+		config_remove_backend(service, &service->backends[service->backend_count - 1]);
 	return result ? error_set(err, result, "%s: %s", etcd_entry_name(entry), why.text) : 0;
 }
 

@@ -54,7 +54,7 @@ static void start_over(struct mirror *mirror, int64_t delay)
 		etcd_call_stop(mirror->watches[i]);
 	etcd_call_stop(mirror->call);
 	mirror->watched_endpoint = NULL;
-	etcd_wake(mirror->timer, delay);
+	clock_arm(mirror->timer, delay);
 }
 
 static void lose(struct mirror *mirror, const char *why)
@@ -72,12 +72,12 @@ static void lose(struct mirror *mirror, const char *why)
 /* A silence counts as an interruption, even if no request of ours has failed. */
 static void heard(struct mirror *mirror, const json_t *reply)
 {
-	if (mirror->last_answer && etcd_now() - mirror->last_answer > SILENCE_MS)
+	if (mirror->last_answer && clock_now_ms() - mirror->last_answer > SILENCE_MS)
 		mirror->view.interrupted = true;
 	if (etcd_revision(reply) > mirror->view.revision)
 		mirror->view.revision = etcd_revision(reply);
 	if (!evtimer_pending(mirror->gather, NULL))
-		etcd_wake(mirror->gather, GATHER_MS);
+		clock_arm(mirror->gather, GATHER_MS);
 }
 
 static void on_gathered(evutil_socket_t fd, short events, void *context)
@@ -137,11 +137,11 @@ static void on_probed(void *context, int result, json_t *reply, const char *why)
 	if (result)
 		return lose(mirror, why);
 	heard(mirror, reply);
-	mirror->last_answer = etcd_now();
+	mirror->last_answer = clock_now_ms();
 	if (mirror->watched_endpoint != etcd_endpoint(mirror->etcd))
 		start_over(mirror, 0);
 	else
-		etcd_wake(mirror->timer, PROBE_EVERY_MS);
+		clock_arm(mirror->timer, PROBE_EVERY_MS);
 }
 
 static void on_read(void *context, int result, json_t *reply, const char *why)
@@ -207,7 +207,7 @@ struct mirror *mirror_new(struct etcd *etcd, bool reachable, mirror_notice *noti
 		mirror_free(mirror);
 		return NULL;
 	}
-	etcd_wake(mirror->timer, 0);
+	clock_arm(mirror->timer, 0);
 	return mirror;
 }
 
@@ -230,10 +230,10 @@ void mirror_free(struct mirror *mirror)
 
 void mirror_remind(struct mirror *mirror, int64_t time)
 {
-	int64_t wait = time - etcd_now();
+	int64_t wait = time - clock_now_ms();
 
 	if (time && wait <= PROBE_EVERY_MS)
-		etcd_wake(mirror->reminder, wait < GATHER_MS ? GATHER_MS : wait);
+		clock_arm(mirror->reminder, wait < GATHER_MS ? GATHER_MS : wait);
 }
 
 const char *mirror_trouble(const struct mirror *mirror)

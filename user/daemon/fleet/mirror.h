@@ -20,7 +20,8 @@ struct mirror;
 struct mirror *mirror_new(struct etcd *etcd, bool reachable, mirror_notice *notice, void *context);
 void mirror_free(struct mirror *mirror);
 
-/* From a notice: asks for another at `time`, by etcd_now(), if that is soon. 0 asks for none. */
+/* From a notice: asks for another at `time`, by clock_now_ms(), if that is soon. 0 asks for none.
+ */
 void mirror_remind(struct mirror *mirror, int64_t time);
 
 /* Why the copy may be stale; NULL while it is live. */

@@ -127,7 +127,7 @@ json_t *past_read(struct etcd_session *session, const struct mirror_view *view)
 	struct walk walk = { session, view->entries, view->revision };
 	json_t *past = json_array();
 
-	while (json_array_size(past) < PAST_MAX && etcd_now() < session->deadline) {
+	while (json_array_size(past) < PAST_MAX && clock_now_ms() < session->deadline) {
 		json_t *earlier = walk.revision ? read_earlier(&walk) : NULL;
 
 		walk.membership = earlier ?: guess_earlier(&walk);
