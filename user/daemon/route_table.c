@@ -120,13 +120,13 @@ static int apply_differences(struct session *session, const struct address *want
 			     struct error *err)
 {
 	const struct address *found = session->found;
-	size_t w = 0, f = 0;
+	size_t w = 0, f = 0, found_count = session->found_count;
 	int result = 0;
 
-	while (w < count || f < session->found_count) {
+	while (w < count || f < found_count) {
 		int order = w == count ? 1 : -1;
 
-		if (w < count && f < session->found_count)
+		if (w < count && f < found_count)
 			order = address_compare(&wanted[w], &found[f]);
 		if (order < 0)
 			result = change_route(session, RTM_NEWROUTE, &wanted[w], err) ?: result;
@@ -148,7 +148,7 @@ static int read_table(struct session *session)
 	    mnl_socket_setsockopt(session->socket, NETLINK_GET_STRICT_CHK, &on, sizeof(on)))
 		return -errno;
 	result = list_routes(session, AF_INET) ?: list_routes(session, AF_INET6);
-	if (session->found)
+	if (session->found_count)
 		qsort(session->found, session->found_count, sizeof(*session->found),
 		      route_table_order);
 	return result;
