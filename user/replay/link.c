@@ -6,6 +6,8 @@
 #include <netinet/in.h>
 #include <string.h>
 
+#include "replay/packet.h"
+
 enum {
 	LINK_NULL = 0,
 	LINK_ETHERNET = 1,
@@ -19,7 +21,6 @@ enum {
 	LINK_COOKED2 = 276,
 
 	TYPE_AT = 2 * ETH_ALEN,
-	IPV6_HEADER = 40,
 	FROM_IP_VERSION = -1,
 };
 
@@ -41,11 +42,6 @@ static const struct link {
 };
 
 static const uint8_t made_up_macs[TYPE_AT] = { 2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1 };
-
-static uint16_t load16(const uint8_t *at)
-{
-	return at[0] << 8 | at[1];
-}
 
 static void store16(uint8_t *at, uint16_t value)
 {
@@ -99,16 +95,11 @@ static void set_ipv4_length(uint8_t *ip, size_t size)
 /* A sender that leaves TCP segmentation to its network card records an IP length of zero. */
 static void fill_in_offloaded_length(uint8_t *frame, size_t size)
 {
-	size_t at = TYPE_AT;
-	uint16_t type = load16(frame + at);
-	uint8_t *ip;
+	size_t start = packet_start(frame, size);
+	uint8_t *ip = frame + start;
+	uint16_t type = load16(ip - 2);
 
-	while ((type == ETH_P_8021Q || type == ETH_P_8021AD) && at + 6 <= size) {
-		at += 4;
-		type = load16(frame + at);
-	}
-	ip = frame + at + 2;
-	size -= at + 2;
+	size -= start;
 	if (size <= IPV6_HEADER || size > UINT16_MAX)
 		return;
 	if (type == ETH_P_IP && ip[9] == IPPROTO_TCP && !load16(ip + 2))

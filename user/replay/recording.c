@@ -9,6 +9,10 @@
 #include "replay/link.h"
 #include "replay/reader.h"
 
+enum {
+	MAGIC_SIZE = 4
+};
+
 uint64_t reader_number(const struct recording *recording, const uint8_t *at, size_t size)
 {
 	uint64_t value = 0;
@@ -76,7 +80,7 @@ static int refuse_format(const struct recording *recording, struct error *err)
 
 	input_peek(in, FOREIGN_PROBE_SIZE);
 	size = input_available(in);
-	if (!size && input_fault(in))
+	if (size < MAGIC_SIZE && input_fault(in))
 		return reader_stopped(recording, err);
 	format = foreign_identify(input_peek(in, size), size);
 	return error_set(err, -EINVAL, "%s: is %s, not a pcap or pcapng recording; %s",
@@ -85,7 +89,7 @@ static int refuse_format(const struct recording *recording, struct error *err)
 
 static int read_header(struct recording *recording, struct error *err)
 {
-	const uint8_t *magic = input_peek(recording->input, 4);
+	const uint8_t *magic = input_peek(recording->input, MAGIC_SIZE);
 
 	if (magic && pcap_starts(magic)) {
 		recording->next = pcap_read_record;
