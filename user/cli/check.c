@@ -57,9 +57,9 @@ static int check(const struct cli_args *args)
 const struct cli_command command_check = {
 	.name = "check",
 	.summary = "Validate a configuration file",
-	.details = "Needs no privilege and no daemon, and the interfaces that the file names need "
-		   "not\n"
-		   "exist. A fault is reported as FILE:LINE:COLUMN, with exit status 1.",
+	.details = "Needs no privilege and no daemon, and the interfaces that the file names\n"
+		   "need not exist. A fault is reported as FILE:LINE:COLUMN, with exit status 1.\n"
+		   "FILE may be - for standard input.",
 	.options = (const struct cli_option *const[]){ &cli_config_option, &print_option,
 						       &cli_json_option, NULL },
 	.run = check,

@@ -10,9 +10,8 @@
 
 #define DETAILS                                                                                    \
 	"FILE may be - for standard input. Each line that is left out, or that will behave\n"      \
-	"differently, is named on standard error and in a comment of the result. Add "             \
-	"`interfaces`\n"                                                                           \
-	"to the result before you run it."
+	"differently, is named on standard error and in a comment of the result.\n"                \
+	"Add `interfaces` to the result before you run it."
 
 static const struct cli_option strict_option = { "strict", 0, NULL,
 						 "fail if any line is left out" };

@@ -11,18 +11,10 @@ enum {
 
 int cli_load_config(const struct cli_args *args, struct config **out)
 {
-	const char *path = cli_config_path(args);
-	struct config *config;
 	struct error err;
 
-	if (config_load(path, &config, &err))
+	if (config_load_checked(cli_config_path(args), service_ring_check, out, &err))
 		return cli_fail("%s", err.text);
-	for (size_t i = 0; i < config->service_count; i++)
-		if (service_ring_check(&config->services[i], &err)) {
-			config_free(config);
-			return cli_fail("%s: %s", path, err.text);
-		}
-	*out = config;
 	return 0;
 }
 

@@ -192,6 +192,11 @@ int config_load(const char *path, struct config **out, struct error *err);
 int config_parse(const char *name, const void *text, size_t size, struct config **out,
 		 struct error *err);
 
+/* Adds a caller's own rule for services, whose message gets the place of the service at fault. */
+typedef int config_service_check(const struct config_service *service, struct error *err);
+int config_load_checked(const char *path, config_service_check *check, struct config **out,
+			struct error *err);
+
 /* YAML that reads back as the same configuration. The caller frees it; NULL without memory. */
 char *config_to_yaml(const struct config *config);
 

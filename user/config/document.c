@@ -10,6 +10,7 @@
 #include <yaml.h>
 
 #include "config/arena.h"
+#include "config/mend.h"
 #include "config/syntax.h"
 #include "config/text.h"
 
@@ -158,12 +159,13 @@ static int check_tag(struct builder *b, const yaml_char_t *tag)
 
 static int add_scalar(struct builder *b)
 {
-	const char *text = (const char *)b->event.data.scalar.value;
+	char *text = (char *)b->event.data.scalar.value;
 	struct node node = { .kind = scalar_kind(&b->event) };
 	struct anchor content = { .node = &node, .nodes = 1 };
 
 	if (strlen(text) != b->event.data.scalar.length)
 		return refuse(b, "%s is followed by a NUL character; remove it", QUOTED(text));
+	mend_restore(text);
 	if (strstr(text, TEXT_UNREADABLE))
 		return refuse(b, "%s holds a byte that is not UTF-8 text; save the file as UTF-8",
 			      QUOTED(text));
@@ -230,7 +232,8 @@ static int add_event(struct builder *b)
 	}
 }
 
-static int build(struct builder *b, const char *text)
+/* Messages quote `text`. */
+static int build(struct builder *b, const char *text, const char *mended)
 {
 	yaml_parser_t parser;
 	bool ended = false;
@@ -238,7 +241,7 @@ static int build(struct builder *b, const char *text)
 
 	if (!yaml_parser_initialize(&parser))
 		return -ENOMEM;
-	yaml_parser_set_input_string(&parser, (const yaml_char_t *)text, strlen(text));
+	yaml_parser_set_input_string(&parser, (const yaml_char_t *)mended, strlen(mended));
 	while (!code && !ended) {
 		if (!yaml_parser_parse(&parser, &b->event)) {
 			code = syntax_explain(b->name, text, &parser, b->err);
@@ -255,8 +258,12 @@ static int build(struct builder *b, const char *text)
 int document_parse(const char *name, char *text, struct document **out, struct error *err)
 {
 	struct builder b = { name, err, .document = calloc(1, sizeof(*b.document)) };
-	int code = b.document ? syntax_prepare(name, text, err) ?: build(&b, text) : -ENOMEM;
+	char *mended = mend_yaml(text);
+	int code = -ENOMEM;
 
+	if (b.document && mended)
+		code = syntax_limit_directives(name, text, err) ?: build(&b, text, mended);
+	free(mended);
 	arena_free_tree(b.anchors);
 	if (code) {
 		document_free(b.document);

@@ -55,10 +55,17 @@ static const char *const etcd_keys[ETCD_KEY_COUNT + 1] = {
 };
 static const char *const announce_keys[] = { "table", NULL };
 
-static const struct schema schema = { "a configuration", keys, .templates = true };
+static const struct schema schema = { "the top level", keys, .templates = true };
 static const struct schema etcd_schema = { .what = "the etcd section", .keys = etcd_keys };
 static const struct schema announce_schema = { .what = "the announce section",
 					       .keys = announce_keys };
+static const struct schema *const schemas[] = { &service_schema,
+						&backend_schema,
+						&health_schema,
+						&schema,
+						&etcd_schema,
+						&announce_schema,
+						NULL };
 
 static void read_interfaces(struct reader *r, struct field list, struct config *config)
 {
@@ -185,36 +192,36 @@ static void read_root(struct reader *r, const struct node *root, struct config *
 	read_services(r, fields[SERVICES], config);
 }
 
-static int read_document(const char *name, const struct node *root, struct config **out,
-			 struct error *err)
+static int read_document(struct reader *r, const struct node *root, struct config **out)
 {
-	struct reader r = { .name = name, .err = err };
 	struct config *config;
 
 	if (!root)
-		return error_set(err, -EINVAL,
+		return error_set(r->err, -EINVAL,
 				 "%s:1:1: the file is empty; to have no services, write "
 				 "\"services: []\"",
-				 name);
-	config = reader_allocate(&r, 1, sizeof(*config));
+				 r->name);
+	config = reader_allocate(r, 1, sizeof(*config));
 	if (config)
-		read_root(&r, root, config);
-	if (r.code)
+		read_root(r, root, config);
+	if (r->code)
 		config_free(config);
 	else
 		*out = config;
-	return r.code;
+	return r->code;
 }
 
 /* Frees `text`. */
-static int read_decoded(const char *name, char *text, struct config **out, struct error *err)
+static int read_decoded(const char *name, char *text, config_service_check *check,
+			struct config **out, struct error *err)
 {
+	struct reader r = { .name = name, .err = err, .schemas = schemas, .check = check };
 	struct document *document = NULL;
 	int code = document_parse(name, text, &document, err);
 
 	free(text);
 	if (!code)
-		code = read_document(name, document_root(document), out, err);
+		code = read_document(&r, document_root(document), out);
 	document_free(document);
 	return code;
 }
@@ -225,12 +232,18 @@ int config_parse(const char *name, const void *text, size_t size, struct config 
 	char *decoded;
 
 	return text_decode(name, text, size, &decoded, err)
-		       ?: read_decoded(name, decoded, out, err);
+		       ?: read_decoded(name, decoded, NULL, out, err);
+}
+
+int config_load_checked(const char *path, config_service_check *check, struct config **out,
+			struct error *err)
+{
+	char *decoded;
+
+	return text_load(path, &decoded, err) ?: read_decoded(path, decoded, check, out, err);
 }
 
 int config_load(const char *path, struct config **out, struct error *err)
 {
-	char *decoded;
-
-	return text_load(path, &decoded, err) ?: read_decoded(path, decoded, out, err);
+	return config_load_checked(path, NULL, out, err);
 }

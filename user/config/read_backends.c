@@ -20,7 +20,7 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[ADDRESS] = "address", [WEIGHT] = "weight",   [STATE] = "state", [NAME] = "name",
 	[MAC] = "mac",         [QUIC_ID] = "quic_id", [ZONE] = "zone",
 };
-static const struct schema schema = { .what = "a backend", .keys = keys };
+const struct schema backend_schema = { .what = "a backend", .keys = keys };
 static const char *const states[] = { "enabled", "drain", NULL };
 
 static void read_mac(struct reader *r, struct field field, struct config_backend *backend)
@@ -66,7 +66,7 @@ static void read_backend(struct reader *r, const struct node *node, struct confi
 		read_address(r, (struct field){ "backend", node }, &backend->address);
 		return;
 	}
-	read_mapping(r, node, &schema, fields);
+	read_mapping(r, node, &backend_schema, fields);
 	read_require(r, node, fields[ADDRESS], "10.0.2.21");
 	read_address(r, fields[ADDRESS], &backend->address);
 	backend->weight = read_number(r, fields[WEIGHT], 0, UINT16_MAX, backend->weight);

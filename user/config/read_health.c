@@ -1,5 +1,7 @@
 /* A service's `health`. Fields that its type does not use stay at their defaults, so that checks
  * which do the same are equal bytes. */
+#include <string.h>
+
 #include "config/rules.h"
 #include "config/sections.h"
 
@@ -32,7 +34,7 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[CERT_FILE] = "cert_file", [KEY_FILE] = "key_file", [QUERY] = "query",
 	[SEND] = "send",           [EXPECT] = "expect",
 };
-static const struct schema schema = { .what = "a health check", .keys = keys };
+const struct schema health_schema = { .what = "a health check", .keys = keys };
 
 /* Refuses the keys from `first` to `last`, which belong to other types. */
 static void refuse_keys(struct reader *r, const struct field *fields, int first, int last,
@@ -71,7 +73,10 @@ static void read_tls(struct reader *r, const struct field *fields, struct config
 static void read_typed_keys(struct reader *r, const struct field *fields,
 			    struct config_health *health)
 {
-	/* `path` is let through, so that a check can be switched to tcp and back by its type. */
+	/* Beside a type, `path` is let through, so that a check can be switched to tcp and back. */
+	if (!fields[TYPE].node && strcmp(read_scalar(r, fields[PATH]) ?: "/", "/"))
+		reader_refuse(r, fields[PATH],
+			      "would be ignored by a tcp check, the default; add \"type: http\"");
 	if (health->type == CHECK_HTTP || health->type == CHECK_HTTPS)
 		read_http(r, fields, health);
 	else
@@ -99,7 +104,7 @@ void read_health(struct reader *r, struct field field, struct config_service *se
 
 	if (r->code || read_is_off(field))
 		return;
-	read_mapping(r, field.node, &schema, fields);
+	read_mapping(r, field.node, &health_schema, fields);
 	config_init_health(health, read_keyword(r, fields[TYPE], config_check_names, CHECK_TCP));
 	if (health->type == CHECK_NONE)
 		return;

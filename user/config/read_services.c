@@ -53,7 +53,7 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[HEALTH] = "health",
 	[BACKENDS] = "backends",
 };
-static const struct schema schema = { .what = "a service", .keys = keys };
+const struct schema service_schema = { .what = "a service", .keys = keys };
 
 struct totals {
 	size_t backends, addresses, matches, slots;
@@ -172,7 +172,7 @@ static void read_service(struct reader *r, const struct node *node, struct confi
 	struct field fields[KEY_COUNT];
 
 	config_init_service(service);
-	read_mapping(r, node, &schema, fields);
+	read_mapping(r, node, &service_schema, fields);
 	read_text(r, fields[NAME], service->name, sizeof(service->name));
 	read_addresses(r, fields[ADDRESS], service);
 	read_ports(r, fields[PORT], service);
@@ -217,7 +217,7 @@ static struct field service_field(struct reader *r, struct field list, size_t in
 {
 	struct field fields[KEY_COUNT];
 
-	read_mapping(r, read_nth(list, index).node, &schema, fields);
+	read_mapping(r, read_nth(list, index).node, &service_schema, fields);
 	return fields[key];
 }
 
@@ -260,6 +260,7 @@ void read_services(struct reader *r, struct field list, struct config *config)
 {
 	size_t count = read_count(r, list, 0, CONFIG_MAX_SERVICES);
 	struct totals totals = { 0 };
+	struct error why;
 
 	config->services = reader_allocate(r, count, sizeof(*config->services));
 	FOR_EACH_ITEM(r, item, list) {
@@ -267,6 +268,8 @@ void read_services(struct reader *r, struct field list, struct config *config)
 
 		read_service(r, item.node, service);
 		add_to_totals(r, item.node, service, &totals);
+		if (!r->code && r->check && r->check(service, &why))
+			reader_fail(r, item.node, "%s", why.text);
 	}
 	if (!r->code)
 		check_distinct(r, list, config);

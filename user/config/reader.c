@@ -1,5 +1,6 @@
 #include "config/reader.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -77,16 +78,43 @@ static const char *advise(const char *text, const char *const *words, char advic
 }
 #define ADVICE(text, words) advise(text, words, (char[CHOICES_SIZE]){ 0 })
 
-static bool is_template(const struct node *key)
+static bool holds_used_anchor(const struct node *node)
 {
-	return !strncasecmp(key->text, "x-", 2) || key->text[0] == '.' || key->next->aliased;
+	if (node->aliased || node->kind <= NODE_SCALAR)
+		return node->aliased;
+	for (const struct node *child = node->first; child; child = child->next)
+		if (holds_used_anchor(child))
+			return true;
+	return false;
+}
+
+/* A likely misspelling is never taken for a template, whatever it holds. */
+static bool is_template(const struct node *key, const struct schema *schema)
+{
+	if (!strncasecmp(key->text, "x-", 2) || key->text[0] == '.')
+		return true;
+	return holds_used_anchor(key->next) && !scalar_misspelt(key->text, schema->keys);
+}
+
+static void refuse_key(struct reader *r, const struct node *key, const struct schema *schema)
+{
+	const struct schema *const *home = r->schemas;
+
+	while (*home && scalar_keyword(key->text, (*home)->keys) < 0)
+		home++;
+	if (*home && !scalar_misspelt(key->text, schema->keys))
+		reader_fail(r, key, "key %s belongs in %s, not in %s; check the indentation",
+			    QUOTED(key->text), (*home)->what, schema->what);
+	else
+		reader_fail(r, key, "unknown key %s in %s; %s", QUOTED(key->text), schema->what,
+			    ADVICE(key->text, schema->keys));
 }
 
 static bool is_mapping(struct reader *r, const struct node *node, const struct schema *schema)
 {
 	if (node->kind != NODE_MAPPING)
 		reader_fail(r, node,
-			    "%s is not %s; write \"key: value\" lines, such as \"%s: ...\"",
+			    "%s cannot be %s; write \"key: value\" lines, such as \"%s: ...\"",
 			    DESCRIBED(node), schema->what, schema->keys[0]);
 	return !r->code;
 }
@@ -105,9 +133,8 @@ static int find_key(struct reader *r, const struct node *key, const struct schem
 		return index;
 	if (!strcmp(key->text, "<<"))
 		return MAX_KEYS;
-	if (!schema->templates || !is_template(key))
-		reader_fail(r, key, "unknown key %s in %s; %s", QUOTED(key->text), schema->what,
-			    ADVICE(key->text, schema->keys));
+	if (!schema->templates || !is_template(key, schema))
+		refuse_key(r, key, schema);
 	return -1;
 }
 
@@ -298,6 +325,14 @@ bool read_boolean(struct reader *r, struct field field, bool standard)
 	return index < 0 ? standard : index % 2;
 }
 
+static bool has_leading_zero(const char *text)
+{
+	for (const char *at = text; *at; at++)
+		if ((at == text || at[-1] == '.') && at[0] == '0' && isdigit((uint8_t)at[1]))
+			return true;
+	return false;
+}
+
 static const char *why_no_address(const char *text)
 {
 	struct prefix prefix;
@@ -308,8 +343,14 @@ static const char *why_no_address(const char *text)
 		       "port)";
 	if (!address_parse_prefix(text, &prefix))
 		return "is a network; write one address, without the prefix length";
-	if (text[0] == '0' || strstr(text, ".0"))
-		return "is not an IP address; write one such as 192.0.2.1, with no leading zeroes";
+	if (strpbrk(text, ",; "))
+		return "is not one IP address; write several as a list, such as "
+		       "[192.0.2.1, 192.0.2.2]";
+	if (!strchr(text, ':') && isalpha((uint8_t)*text))
+		return "is not an IP address, and names are not looked up; write one such as "
+		       "192.0.2.1";
+	if (has_leading_zero(text))
+		return "has a leading zero, which some programs read as octal; remove it";
 	return "is not an IP address; write one such as 192.0.2.1 or 2001:db8::1";
 }
 

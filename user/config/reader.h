@@ -9,7 +9,9 @@
 struct reader {
 	const char *name;
 	struct error *err;
-	int code; /* of the first fault */
+	const struct schema *const *schemas; /* all of them, ending in NULL */
+	config_service_check *check;         /* may be NULL */
+	int code;                            /* of the first fault */
 };
 
 struct field {

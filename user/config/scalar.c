@@ -179,10 +179,10 @@ static size_t edit_distance(const char *text, const char *word)
 	return cost[rows][columns];
 }
 
-const char *scalar_nearest(const char *text, const char *const *words)
+const char *scalar_misspelt(const char *text, const char *const *words)
 {
-	size_t length = strlen(text), least = length < 5 ? 2 : 3;
-	const char *nearest = NULL, *related = NULL;
+	size_t least = strlen(text) < 5 ? 2 : 3;
+	const char *nearest = NULL;
 
 	for (; *words; words++) {
 		size_t distance = edit_distance(text, *words);
@@ -191,11 +191,18 @@ const char *scalar_nearest(const char *text, const char *const *words)
 			least = distance;
 			nearest = *words;
 		}
-		if (!related && length >= 4 &&
-		    (strcasestr(*words, text) || strcasestr(text, *words)))
-			related = *words;
 	}
-	return nearest ?: related;
+	return nearest;
+}
+
+const char *scalar_nearest(const char *text, const char *const *words)
+{
+	const char *nearest = scalar_misspelt(text, words);
+
+	for (; !nearest && strlen(text) >= 4 && *words; words++)
+		if (strcasestr(*words, text) || strcasestr(text, *words))
+			nearest = *words;
+	return nearest;
 }
 
 const char *scalar_format_duration(uint32_t milliseconds, char text[DURATION_TEXT_SIZE])

@@ -23,6 +23,8 @@ size_t scalar_hex(const char *text, uint8_t *bytes, size_t most);
 /* Letter case aside, and with "-" or a space for "_". Returns the index in `words`, or -1. */
 int scalar_keyword(const char *text, const char *const *words);
 /* The word that `text` is likely a misspelling of, or NULL. */
+const char *scalar_misspelt(const char *text, const char *const *words);
+/* The same, or else a word that holds `text` or is part of it. */
 const char *scalar_nearest(const char *text, const char *const *words);
 
 const char *scalar_format_duration(uint32_t milliseconds, char text[DURATION_TEXT_SIZE]);

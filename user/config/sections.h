@@ -4,7 +4,9 @@
 
 #include "config/reader.h"
 
+extern const struct schema service_schema, backend_schema, health_schema;
+
 void read_services(struct reader *r, struct field list, struct config *config);
-/* These two need the service's ports and table size. */
 void read_backends(struct reader *r, struct field list, struct config_service *service);
+/* Needs the service's ports. */
 void read_health(struct reader *r, struct field field, struct config_service *service);

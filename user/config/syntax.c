@@ -7,28 +7,23 @@
 #include "config/document.h"
 #include "config/text.h"
 
-static char *next_line(const char *line)
+static const char *next_line(const char *line)
 {
-	char *end = strchrnul(line, '\n');
+	const char *end = strchrnul(line, '\n');
 
 	return *end ? end + 1 : end;
 }
 
-int syntax_prepare(const char *name, char *text, struct error *err)
+/* libyaml compares each directive with all before it. */
+int syntax_limit_directives(const char *name, const char *text, struct error *err)
 {
 	size_t number = 1, directives = 0;
 
-	for (char *line = text; *line; line = next_line(line), number++) {
-		size_t indent = strspn(line, " \t");
-
-		if (strchr("#\n", line[indent]))
-			memset(line, ' ', indent);
-		/* libyaml compares each directive with all before it. */
+	for (const char *line = text; *line; line = next_line(line), number++)
 		if (*line == '%' && ++directives > DOCUMENT_MAX_DIRECTIVES)
 			return error_set(err, -EINVAL,
 					 "%s:%zu:1: more YAML directives than the limit of %d",
 					 name, number, DOCUMENT_MAX_DIRECTIVES);
-	}
 	return 0;
 }
 
@@ -45,8 +40,12 @@ static const char *remedy(const char *line, const yaml_parser_t *parser)
 
 	if (strstr(context, "quoted scalar"))
 		return "close the quotes, and write a backslash inside double quotes as \\\\";
-	if (strstr(line, "::") || strstr(line, "]:"))
-		return "put an IPv6 address in quotes, and check the indentation";
+	if (strstr(line, "]:"))
+		return "put an IPv6 address with a port in quotes";
+	if (!strncmp(line, "```", 3))
+		return "remove the line, which is a code fence of Markdown";
+	if (!strncmp(line, "<<<<<<<", 7) || !strncmp(line, "=======", 7))
+		return "resolve the merge conflict";
 	if (strstr(context, "flow"))
 		return "check the commas and the closing bracket";
 	return "check the indentation and the space after each \":\" and \"-\", and put text with "

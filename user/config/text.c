@@ -105,6 +105,17 @@ static char *put_utf8(char *to, uint32_t code)
 	return to;
 }
 
+/* Nearly all of a file is printable ASCII, which needs no decoding. */
+static char *copy_ascii(struct decoder *d, char *to)
+{
+	const uint8_t *at = d->at, *end = d->width == 1 ? d->end : at;
+
+	while (at < end && *at >= ' ' && *at < 0x7f)
+		*to++ = *at++;
+	d->at = at;
+	return to;
+}
+
 /* Returns 0, or the line of a NUL character. */
 static size_t transcode(struct decoder *decoder, char *to)
 {
@@ -125,6 +136,8 @@ static size_t transcode(struct decoder *decoder, char *to)
 			code = '\n';
 		line += code == '\n';
 		to = put_utf8(to, is_printable(code) ? code : UNREADABLE);
+		if (previous != '\r')
+			to = copy_ascii(decoder, to);
 	}
 	*to = '\0';
 	return 0;
@@ -185,21 +198,31 @@ int text_load(const char *path, char **out, struct error *err)
 	return code;
 }
 
+static bool is_invisible(uint32_t code)
+{
+	return code < ' ' || (code >= 0x7f && code <= 0xa0) || code == 0xad ||
+	       (code >= 0x2000 && code <= 0x200f) || (code >= 0x2028 && code <= 0x202f) ||
+	       (code >= 0x205f && code <= 0x206f) || code == 0x3000 || code == BYTE_ORDER_MARK;
+}
+
 const char *text_quote(const char *text, char quoted[TEXT_QUOTE_SIZE])
 {
-	const char *limit = quoted + TEXT_QUOTE_SIZE - sizeof("\\x00...\"") - 4;
-	const uint8_t *at = (const uint8_t *)text;
+	const char *limit = quoted + TEXT_QUOTE_SIZE - sizeof("\\u0000...\"");
+	const uint8_t *bytes = (const uint8_t *)text;
+	struct decoder decoder = { bytes, bytes + strnlen(text, 4 * TEXT_QUOTE_SIZE), 1, false };
 	char *to = quoted;
 
 	*to++ = '"';
-	for (; *at && (to < limit || ((*at & 0xc0) == 0x80 && to < limit + 3)); at++) {
-		if (*at == '\t' || *at == '\n')
-			to = stpcpy(to, *at == '\t' ? "\\t" : "\\n");
-		else if (*at < ' ' || *at == 0x7f)
-			to += sprintf(to, "\\x%02x", *at);
+	while (*decoder.at && to < limit) {
+		uint32_t code = next_utf8(&decoder);
+
+		if (code == '\t' || code == '\n')
+			to = stpcpy(to, code == '\t' ? "\\t" : "\\n");
+		else if (is_invisible(code))
+			to += sprintf(to, "\\u%04x", code);
 		else
-			*to++ = *at;
+			to = put_utf8(to, is_printable(code) ? code : UNREADABLE);
 	}
-	stpcpy(to, *at ? "...\"" : "\"");
+	stpcpy(to, *decoder.at ? "...\"" : "\"");
 	return quoted;
 }

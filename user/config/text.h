@@ -18,6 +18,7 @@ enum {
 int text_load(const char *path, char **out, struct error *err);
 int text_decode(const char *name, const void *bytes, size_t size, char **out, struct error *err);
 
-/* For messages: in quotes, on one line, and cut short if long. Returns `quoted`. */
+/* For messages: in quotes, as valid UTF-8 on one line, with invisible characters spelt out, and
+ * cut short if long. Returns `quoted`. */
 const char *text_quote(const char *text, char quoted[TEXT_QUOTE_SIZE]);
 #define QUOTED(text) text_quote(text, (char[TEXT_QUOTE_SIZE]){ 0 })

@@ -106,8 +106,7 @@ static size_t remaining_ports(struct converter *c, const struct lvs_target *wild
 	return add_range(c, count, next == 1 ? 0 : next, UINT16_MAX);
 }
 
-/* Fills c->ranges from the targets at `*at` that share a service and an address, and passes them.
- */
+/* Fills c->ranges from the targets at `*at` with one service and address, and passes them. */
 static size_t take_ports(struct converter *c, size_t *at)
 {
 	const struct lvs_target *first = c->by_service[*at];

@@ -148,10 +148,13 @@ static int read_choice(struct import *import, const struct statement *s, const c
 /* NAT | DR | TUN [type ipip | type gue port N | type gre] [nocsum | csum | remcsum] */
 static struct lvs_method read_method(struct import *import, const struct statement *s)
 {
-	static const char *const kinds[] = {
-		[LVS_NAT] = "nat", [LVS_DIRECT] = "dr", [LVS_IPIP] = "tun", NULL
+	/* Full NAT comes from forks of keepalived. */
+	static const char *const kinds[] = { "nat", "dr", "tun", "fnat", "fullnat", NULL };
+	static const enum lvs_forward forwards[] = { LVS_NAT, LVS_DIRECT, LVS_IPIP, LVS_NAT,
+						     LVS_NAT };
+	struct lvs_method method = {
+		.forward = forwards[read_choice(import, s, kinds, "NAT, DR or TUN")]
 	};
-	struct lvs_method method = { .forward = read_choice(import, s, kinds, "NAT, DR or TUN") };
 	bool is_tunnel = method.forward == LVS_IPIP;
 
 	for (size_t i = 2; i < s->count; i++) {
@@ -264,6 +267,9 @@ static void read_setting(struct virtual_server *vs, const struct statement *s)
 		vs->service->persistent = true;
 	} else if (statement_find(s, flags) >= 0) {
 		lvs_scheduler_flag(import, s->place, s->words[0], vs->service);
+	} else if (statement_is(s, "sorry_server")) {
+		import_note(import, s->place, NOTE_LEFT_OUT,
+			    "sorry_server: no backend stands by; see `all_down`");
 	} else if (statement_is(s, "ops")) {
 		import_note(import, s->place, NOTE_LEFT_OUT, LVS_NOTE_ONE_PACKET);
 	} else if (!read_inherited(import, s, &vs->weight, &vs->method, &vs->defaults)) {
@@ -301,9 +307,6 @@ static void read_other(struct import *import, const struct statement *s, void **
 		import_note(import, s->place, NOTE_LEFT_OUT,
 			    "vrrp_instance: ringlb does not move addresses between hosts; keep "
 			    "keepalived for VRRP, or use `announce`");
-	} else if (statement_is(s, "real_server")) {
-		import_fail(import, s->place,
-			    "real_server is outside any virtual_server; check the braces above it");
 	} else if (!statement_is(s, "virtual_server_group")) {
 		statement_leave_out(import, s);
 	} else if (*statement_value(import, s)) {

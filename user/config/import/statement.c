@@ -38,6 +38,23 @@ static const char *take_word(struct import *import, const char **at)
 	return import_text(import, word, length);
 }
 
+/* A misplaced brace must not hide a server inside a block that is left out as a whole. */
+static void check_depth(struct statement_builder *b, const struct statement *statement)
+{
+	const struct statement *parent = b->depth ? b->last[b->depth - 1] : NULL;
+
+	if (parent && statement_is(statement, "virtual_server"))
+		import_fail(b->import, statement->place,
+			    "virtual_server is inside the block of %s, opened on line %u; add the "
+			    "missing \"}\"",
+			    QUOTED(parent->words[0]), parent->place.line);
+	if (statement_is(statement, "real_server") &&
+	    !(parent && statement_is(parent, "virtual_server")))
+		import_fail(b->import, statement->place,
+			    "real_server is not directly inside a virtual_server; check the braces "
+			    "above it");
+}
+
 static void add_statement(struct statement_builder *b, struct place place, const char **at)
 {
 	struct statement *statement = import_allocate(b->import, sizeof(*statement)), **link;
@@ -54,6 +71,7 @@ static void add_statement(struct statement_builder *b, struct place place, const
 		return;
 	*statement = (struct statement){ place, memcpy(kept, words, count * sizeof(*kept)),
 					 .count = count };
+	check_depth(b, statement);
 	if (b->last[b->depth])
 		link = &b->last[b->depth]->next;
 	else
@@ -82,8 +100,8 @@ static void close_block(struct statement_builder *b, struct place place)
 	if (b->depth)
 		b->depth--;
 	else
-		import_fail(b->import, place,
-			    "\"}\" closes no block; remove it, or add the missing \"{\"");
+		import_note(b->import, place, NOTE_LEFT_OUT,
+			    "\"}\" closes no block; check the braces above it");
 }
 
 void statement_add_line(struct statement_builder *b, struct place place, const char *line)

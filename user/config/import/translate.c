@@ -12,8 +12,7 @@ static const char *server_obstacle(const struct lvs_server *server)
 {
 	if (server->method.forward == LVS_NAT)
 		return "uses NAT (masquerading), and ringlb rewrites no address or port; move it "
-		       "to "
-		       "direct routing or a tunnel";
+		       "to direct routing or a tunnel";
 	if (server->method.forward == LVS_GRE)
 		return "uses a GRE tunnel; move it to ipip or gue";
 	return rules_address_fault(&server->address);
