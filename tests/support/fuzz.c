@@ -1,0 +1,126 @@
+#include "support/fuzz.h"
+
+#include <jansson.h>
+#include <string.h>
+
+#include "config/import/import.h"
+#include "config/text.h"
+#include "replay/recording.h"
+#include "support/config_equal.h"
+
+#define NAME "input"
+
+enum {
+	MOST_RECORDS = 1000 /* a little gzip data can hold any number */
+};
+
+void fuzz_expect_message(const char *text, const char *start)
+{
+	json_t *string = json_string(text);
+
+	FUZZ_EXPECT(string);
+	FUZZ_EXPECT(*text && !strncmp(text, start, strlen(start)));
+	FUZZ_EXPECT(!strpbrk(text, "\n\r\033"));
+	json_decref(string);
+}
+
+bool fuzz_config(const uint8_t *data, size_t size)
+{
+	struct config *config, *again;
+	unsigned line, column;
+	struct error err;
+	char *yaml;
+
+	if (config_parse(NAME, data, size, &config, &err)) {
+		fuzz_expect_message(err.text, NAME ":");
+		FUZZ_EXPECT(sscanf(err.text, NAME ":%u:%u: ", &line, &column) == 2 && line &&
+			    column);
+		return false;
+	}
+	yaml = config_to_yaml(config);
+	FUZZ_EXPECT(yaml && !config_parse(NAME, yaml, strlen(yaml), &again, &err));
+	FUZZ_EXPECT(config_equal(config, again));
+	config_free(again);
+	free(yaml);
+	config_free(config);
+	return true;
+}
+
+static void check_import(const struct import *import)
+{
+	if (import->code) {
+		fuzz_expect_message(import->error.text, NAME ":");
+		/* Only a limit may keep the reader from taking what an importer wrote. */
+		FUZZ_EXPECT(!strstr(import->error.text, NAME ": cannot be imported") ||
+			    strstr(import->error.text, "limit"));
+		return;
+	}
+	for (size_t i = 0; i < import->note_count; i++) {
+		fuzz_expect_message(import->notes[i].text, "");
+		FUZZ_EXPECT(import->notes[i].place.line);
+	}
+}
+
+static bool fuzz_import(const uint8_t *data, size_t size, bool is_ipvs)
+{
+	const struct import_options options = { .config_id = size % 2 ? "main" : NULL,
+						.no_includes = true };
+	struct import import = { 0 };
+	bool accepted;
+	char *text;
+
+	if (text_decode(NAME, data, size, &text, &import.error))
+		return false;
+	if (is_ipvs)
+		import_ipvs(&import, NAME, text);
+	else
+		import_keepalived(&import, NAME, text, &options);
+	check_import(&import);
+	accepted = import.yaml != NULL;
+	import_free(&import);
+	free(text);
+	return accepted;
+}
+
+bool fuzz_ipvs(const uint8_t *data, size_t size)
+{
+	return fuzz_import(data, size, true);
+}
+
+bool fuzz_keepalived(const uint8_t *data, size_t size)
+{
+	return fuzz_import(data, size, false);
+}
+
+static void check_record(const struct record *record)
+{
+	static uint8_t copy[RECORDING_MAX_FRAME];
+
+	FUZZ_EXPECT(record->kind < RECORD_KIND_COUNT);
+	if (record->kind != RECORD_FRAME)
+		return;
+	FUZZ_EXPECT(record->size >= 14 && record->size <= sizeof(copy));
+	/* The sanitizer checks that the whole frame may be read. */
+	FUZZ_EXPECT(
+		!memcmp(memcpy(copy, record->frame, record->size), record->frame, record->size));
+}
+
+bool fuzz_recording(const uint8_t *data, size_t size)
+{
+	const struct input_source source = { .fd = -1, .bytes = data, .size = size };
+	struct recording *recording;
+	struct record record;
+	struct error err;
+	int code = recording_open(NAME, &source, &recording, &err);
+
+	if (!code) {
+		for (int i = 0;
+		     i < MOST_RECORDS && (code = recording_next(recording, &record, &err)) > 0; i++)
+			check_record(&record);
+		FUZZ_EXPECT(recording_consumed(recording) <= size);
+		recording_close(recording);
+	}
+	if (code < 0)
+		fuzz_expect_message(err.text, NAME);
+	return code >= 0;
+}
