@@ -49,7 +49,7 @@ struct check {
 	struct probe *probe;
 	TAILQ_ENTRY(check) queue_link;
 	bool queued, spread;
-	int64_t due;
+	int64_t due, refused_at;
 	size_t address_index, addresses_passed;
 };
 

@@ -137,6 +137,7 @@ static int want_checks(struct checklist *checklist, const struct config_service 
 		if (!check->followed && !check->wanted) {
 			if (scheduler_add(scheduler, check))
 				return -ENOMEM;
+			check->verdict.health = HEALTH_UNKNOWN;
 			inherit_verdict(checklist, earlier, &service->backends[i], check);
 		}
 		check->wanted = true;

@@ -10,7 +10,9 @@
 #include "daemon/health/web.h"
 
 enum {
-	STALL_MS = 50
+	STALL_MS = 50,
+	/* Hosts ration ICMP errors, Linux to one a second, so a closed port is often silent too. */
+	REFUSAL_HOLDS_MS = 5000,
 };
 
 struct probe {
@@ -137,6 +139,15 @@ static void on_udp_reply(struct channel *channel, const uint8_t *data, size_t si
 				expect);
 }
 
+static void on_udp_failed(struct channel *channel, const struct probe_fault *fault)
+{
+	struct probe *probe = channel->context;
+
+	if (fault->result == PROBE_FAILED)
+		*probe->target.refused_at = clock_now_ms();
+	finish(probe, fault);
+}
+
 static void on_witness_answered(struct channel *channel, const uint8_t *data, size_t size)
 {
 	struct probe *probe = channel->context;
@@ -200,14 +211,19 @@ static int start_udp(struct probe *probe, struct probe_fault *fault)
 {
 	struct channel datagram = { CHANNEL_DATAGRAM, .payload = probe->health->send,
 				    .payload_size = strlen(probe->health->send),
-				    .answered = on_udp_reply };
+				    .answered = on_udp_reply, .failed = on_udp_failed };
 	struct channel ping = { CHANNEL_ECHO, .answered = on_witness_answered,
 				.failed = on_witness_failed };
+	int64_t refused_at = *probe->target.refused_at;
 
 	if (open_channel(probe, &probe->channel, datagram, fault))
 		return -1;
 	if (probe->health->expect[0])
 		return 0;
+	if (refused_at && clock_now_ms() - refused_at < REFUSAL_HOLDS_MS) {
+		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer since a refusal");
+		return 0;
+	}
 	probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer in %u ms, nor to a ping",
 			probe->health->timeout);
 	/* If no ping can be sent, a reply or a refusal still decides. */

@@ -125,7 +125,8 @@ static void start_probe(struct check *check)
 	struct probe_target target = { .method = method_of(check),
 				       .backend = check->key.backend,
 				       .destination = check->key.backend,
-				       .has_mac = check->key.has_mac };
+				       .has_mac = check->key.has_mac,
+				       .refused_at = &check->refused_at };
 
 	memcpy(target.mac, check->key.mac, sizeof(target.mac));
 	choose_service_address(check, &target);

@@ -17,6 +17,7 @@ struct probe_target {
 	struct address destination; /* the backend, or with `via: forward` a service address */
 	bool has_mac;
 	uint8_t mac[6];
+	int64_t *refused_at; /* udp: when the port last refused, or 0; kept between probes */
 };
 
 enum probe_result {

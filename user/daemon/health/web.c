@@ -59,6 +59,8 @@ static void on_done(struct http_request *request, CURLcode result)
 		judge_status(&web->target->method->health, http_request_status(request), &verdict);
 	else if (web->socket_error || (result == CURLE_COULDNT_CONNECT && number))
 		probe_fault_system(&verdict, web->socket_error ?: number);
+	else if (result == CURLE_UNSUPPORTED_PROTOCOL)
+		probe_fault_set(&verdict, PROBE_FAILED, "the reply is not HTTP");
 	else
 		probe_fault_set(&verdict, is_our_fault(result) ? PROBE_UNSENT : PROBE_FAILED, "%s",
 				http_request_failure(request, result));
