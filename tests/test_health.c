@@ -1,0 +1,388 @@
+/* When checks run, how their results become verdicts, and what outlasts a reload or a restart. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include <cmocka.h>
+
+#include "daemon/health/check.h"
+#include "support/mock_server.h"
+#include "support/two_hosts.h"
+
+#define FIRST "10.0.2.21"
+#define SECOND "10.0.2.22"
+#define SERVICE(name, port, check, backends)                                                       \
+	"- {name: " name ", address: 192.0.2.10, port: " port ", health: {" check                  \
+	"}, backends: [" backends "]}\n"
+/* After a failure, such a check does not run again during a test. */
+#define ONCE "port: 80, interval: 24h, timeout: 15s"
+#define OFTEN "port: 80, interval: 20ms, timeout: 15s"
+
+static struct routes *routes;
+static struct health *health;
+static char run_dir[32];
+static int announcements;
+
+static void on_changed(void *context)
+{
+	(void)context;
+	announcements++;
+}
+
+static void restart(void)
+{
+	struct error err;
+
+	health_free(health);
+	assert_int_equal(
+		health_new(two_hosts_loop, routes, run_dir, on_changed, NULL, &health, &err), 0);
+}
+
+static void open_hosts(void)
+{
+	struct error err;
+
+	two_hosts_open();
+	assert_non_null(mkdtemp(strcpy(run_dir, "/tmp/ringlb-health-XXXXXX")));
+	assert_int_equal(routes_new(two_hosts_loop, NULL, NULL, &routes, &err), 0);
+	announcements = 0;
+	restart();
+}
+
+static int tear_down(void **state)
+{
+	(void)state;
+	if (!two_hosts_loop)
+		return 0;
+	health_free(health);
+	routes_free(routes);
+	health = NULL;
+	routes = NULL;
+	two_hosts_run(NEAR, "rm -rf '%s'", run_dir);
+	mock_server_stop_all();
+	two_hosts_close();
+	return 0;
+}
+
+static void follow_config(struct config *config)
+{
+	struct error err;
+
+	assert_int_equal(routes_follow(routes, config, &err), 0);
+	assert_int_equal(health_follow(health, config, &err), 0);
+	config_free(config);
+}
+
+#define FOLLOW(services) follow_config(two_hosts_config("services:\n" services))
+
+static struct health_verdict verdict(size_t service, size_t backend)
+{
+	struct health_verdict out;
+
+	health_verdict(health, service, backend, &out);
+	return out;
+}
+
+static enum backend_health state_of(size_t backend)
+{
+	return verdict(0, backend).health;
+}
+
+static struct health_totals totals(void)
+{
+	struct health_totals out;
+
+	health_totals(health, &out);
+	return out;
+}
+
+static struct mock_server *listen_on(const char *address)
+{
+	return mock_server_start(address, SOCK_STREAM, 80, "HTTP/1.0 200 OK\r\n\r\n");
+}
+
+static void verdicts_turn_after_rise_or_fall_results_in_a_row(void **state)
+{
+	unsigned int seed = 1;
+
+	(void)state;
+	for (int trial = 0; trial < 500; trial++) {
+		uint32_t rise = 1 + rand_r(&seed) % 4, fall = 1 + rand_r(&seed) % 4, run = 0;
+		struct check_group group = { .key.method.health = { .rise = rise, .fall = fall } };
+		struct check check = { .key.group = &group, .verdict.health = HEALTH_UNKNOWN };
+		bool up = false, ever = false, last = false;
+
+		for (int i = 0; i < 60; i++) {
+			bool passed = rand_r(&seed) % 2, before = up;
+
+			run = passed == last ? run + 1 : 1;
+			if ((passed && !ever) || run >= (passed ? rise : fall))
+				up = passed;
+			ever |= last = passed;
+			assert_int_equal(check_record(&check, passed, passed ? "" : "why"),
+					 !i || up != before);
+			assert_int_equal(check.verdict.health, up ? HEALTH_UP : HEALTH_DOWN);
+			assert_int_equal(!check.verdict.reason, up);
+		}
+		verdict_set_reason(&check.verdict, NULL);
+	}
+}
+
+static void a_new_backend_is_probed_at_once_and_needs_one_success(void **state)
+{
+	time_t start = time(NULL);
+
+	open_hosts();
+	listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", ONCE ", rise: 9", FIRST ", " SECOND)
+		       SERVICE("b", "2", "type: none", SECOND));
+	assert_int_equal(state_of(0), HEALTH_UNKNOWN);
+	assert_int_equal(verdict(1, 0).health, HEALTH_UP);
+	AWAIT(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_DOWN && announcements);
+	assert_string_equal(verdict(0, 0).reason, "");
+	assert_string_equal(verdict(0, 1).reason, "tcp port 80: connection refused");
+	assert_in_range(verdict(0, 1).since, start, time(NULL));
+}
+
+static void a_backend_falls_and_rises_by_its_counts(void **state)
+{
+	struct mock_server *server;
+	uint64_t passed;
+
+	open_hosts();
+	server = listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", OFTEN ", fall: 4, rise: 3", FIRST));
+	AWAIT(announcements == 1);
+	mock_server_stop(server);
+	AWAIT(announcements == 2);
+	assert_true(state_of(0) == HEALTH_DOWN && totals().failed >= 4);
+	passed = totals().passed;
+	listen_on(FIRST);
+	AWAIT(announcements == 3);
+	assert_true(state_of(0) == HEALTH_UP && totals().passed >= passed + 3);
+}
+
+static void probes_come_no_faster_than_the_interval_even_across_reloads(void **state)
+{
+	int64_t start = clock_now_ms();
+
+	open_hosts();
+	while (totals().failed < 15) {
+		FOLLOW(SERVICE("a", "1", OFTEN, FIRST));
+		two_hosts_spin(2);
+		assert_true(clock_now_ms() - start < TWO_HOSTS_PATIENCE_MS);
+	}
+	assert_true(clock_now_ms() - start >= 13 * 20);
+}
+
+static void equal_checks_of_a_backend_share_one_probe(void **state)
+{
+	struct mock_server *server;
+
+	open_hosts();
+	server = listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", ONCE, FIRST) SERVICE("b", "2", ONCE, SECOND ", " FIRST)
+		       SERVICE("c", "3", ONCE ", type: http", FIRST));
+	AWAIT(totals().passed == 2 && totals().failed == 1);
+	two_hosts_spin(50);
+	assert_int_equal(totals().checks, 3);
+	assert_int_equal(server->requests, 2);
+	assert_int_equal(verdict(1, 0).health, HEALTH_DOWN);
+	assert_int_equal(verdict(1, 1).health, HEALTH_UP);
+}
+
+static void a_hung_backend_delays_no_other_and_can_be_removed(void **state)
+{
+	struct mock_server *hung, *sound;
+
+	open_hosts();
+	hung = listen_on(FIRST);
+	hung->reply = NULL;
+	sound = listen_on(SECOND);
+	FOLLOW(SERVICE("a", "1", "type: http, port: 80, interval: 10ms, timeout: 1h",
+		       FIRST ", " SECOND));
+	AWAIT(sound->requests >= 10);
+	assert_int_equal(hung->requests, 1);
+	assert_int_equal(state_of(0), HEALTH_UNKNOWN);
+	FOLLOW(SERVICE("a", "1", "type: none", SECOND));
+	assert_int_equal(totals().checks, 0);
+	two_hosts_run(NEAR, "test -z \"$(ss -Htn state established)\"");
+}
+
+static void an_edit_keeps_verdicts_and_a_removal_forgets_them(void **state)
+{
+	open_hosts();
+	listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", ONCE, FIRST ", " SECOND));
+	AWAIT(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_DOWN);
+	FOLLOW(SERVICE("a", "1", "port: 81, interval: 24h", SECOND ", " FIRST));
+	assert_int_equal(state_of(0), HEALTH_DOWN);
+	AWAIT(totals().failed == 3);
+	assert_int_equal(state_of(1), HEALTH_UP);
+	FOLLOW(SERVICE("a", "1", ONCE, FIRST));
+	assert_int_equal(totals().checks, 1);
+	restart();
+	FOLLOW(SERVICE("a", "1", ONCE, FIRST ", " SECOND));
+	assert_int_equal(state_of(0), HEALTH_UP);
+	assert_int_equal(state_of(1), HEALTH_UNKNOWN);
+}
+
+static void verdicts_outlast_a_restart_but_not_a_cold_start(void **state)
+{
+	time_t since;
+
+	open_hosts();
+	listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", ONCE, FIRST ", " SECOND));
+	AWAIT(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_DOWN);
+	since = verdict(0, 1).since;
+	restart();
+	FOLLOW(SERVICE("new", "2", "port: 9", FIRST) SERVICE("a", "1", ONCE, SECOND ", " FIRST));
+	assert_int_equal(verdict(0, 0).health, HEALTH_UNKNOWN);
+	assert_int_equal(verdict(1, 1).health, HEALTH_UP);
+	assert_int_equal(verdict(1, 0).health, HEALTH_DOWN);
+	assert_int_equal(verdict(1, 0).since, since);
+	assert_string_equal(verdict(1, 0).reason, "tcp port 80: connection refused");
+	restart();
+	health_forget(health);
+	FOLLOW(SERVICE("a", "1", ONCE, FIRST));
+	assert_int_equal(state_of(0), HEALTH_UNKNOWN);
+}
+
+static void a_file_of_verdicts_is_adopted_only_if_sound(void **state)
+{
+	static const struct {
+		const char *version, *index, *up;
+		enum backend_health adopted;
+	} rows[] = {
+		{ "1", "0", "true", HEALTH_UP },       { "2", "0", "true", HEALTH_UNKNOWN },
+		{ "1", "-1", "true", HEALTH_UNKNOWN }, { "1", "null", "true", HEALTH_UNKNOWN },
+		{ "1", "0", "7", HEALTH_UNKNOWN },     { "1", "0", "tr", HEALTH_UNKNOWN },
+	};
+
+	open_hosts();
+	for (size_t i = 0; i < sizeof(rows) / sizeof(*rows); i++) {
+		restart();
+		two_hosts_run(NEAR,
+			      "echo '{\"version\": %s, \"services\": {\"a\": %s}, \"tables\": "
+			      "[{\"" FIRST "\": {\"up\": %s, \"proven\": true, \"since\": 5}}]}' "
+			      ">%s/health.json",
+			      rows[i].version, rows[i].index, rows[i].up, run_dir);
+		FOLLOW(SERVICE("a", "1", ONCE, FIRST));
+		assert_int_equal(state_of(0), rows[i].adopted);
+	}
+}
+
+static void a_lack_of_descriptors_takes_no_backend_down(void **state)
+{
+	struct rlimit usual;
+	bool starved;
+
+	open_hosts();
+	mock_server_start(FIRST, SOCK_DGRAM, 80, "here");
+	listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", OFTEN ", fall: 1", FIRST)
+		       SERVICE("b", "2", OFTEN ", fall: 1, type: udp", FIRST));
+	AWAIT(state_of(0) == HEALTH_UP && verdict(1, 0).health == HEALTH_UP);
+	getrlimit(RLIMIT_NOFILE, &usual);
+	setrlimit(RLIMIT_NOFILE, &(struct rlimit){ 0, usual.rlim_max });
+	FOLLOW(SERVICE("a", "1", OFTEN ", fall: 1", FIRST)
+		       SERVICE("b", "2", OFTEN ", fall: 1, type: udp", FIRST)
+			       SERVICE("c", "3", OFTEN ", type: http", FIRST));
+	two_hosts_spin(100);
+	starved = totals().postponed >= 3;
+	setrlimit(RLIMIT_NOFILE, &usual);
+	assert_true(starved);
+	AWAIT(verdict(2, 0).health == HEALTH_UP);
+	assert_int_equal(totals().failed, 0);
+}
+
+static void on_stall(evutil_socket_t fd, short events, void *context)
+{
+	(void)fd, (void)events, (void)context;
+	usleep(700 * 1000);
+}
+
+/* The server shares the loop, so it too is late: only the extension can save the probe. */
+static void a_daemon_that_stood_still_blames_no_backend(void **state)
+{
+	struct mock_server *server;
+
+	open_hosts();
+	server = listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", "type: http, port: 80, interval: 24h, timeout: 500ms", FIRST));
+	while (!server->requests)
+		event_base_loop(two_hosts_loop, EVLOOP_ONCE);
+	event_base_once(two_hosts_loop, -1, EV_TIMEOUT, on_stall, NULL, NULL);
+	AWAIT(state_of(0) != HEALTH_UNKNOWN);
+	assert_int_equal(state_of(0), HEALTH_UP);
+}
+
+static void a_forwarded_check_covers_every_service_address(void **state)
+{
+	open_hosts();
+	listen_on("::");
+	two_hosts_run(FAR, "ip address add 192.0.2.10 dev lo; ip address add 192.0.2.11 dev lo");
+	FOLLOW("- {name: a, address: [192.0.2.10, 192.0.2.11, '2001:db8:ffff::10'], port: 80, "
+	       "forward: l2, backends: [" FIRST "], health: {via: forward, interval: 20ms, "
+	       "timeout: 100ms}}");
+	AWAIT(strstr(verdict(0, 0).reason, "of 2001:db8:ffff::10 by l2"));
+	assert_int_equal(totals().passed, 0);
+	two_hosts_run(FAR, "ip address add 2001:db8:ffff::10 dev lo");
+	AWAIT(state_of(0) == HEALTH_UP);
+	two_hosts_run(FAR, "ip address del 192.0.2.11/32 dev lo");
+	AWAIT(strstr(verdict(0, 0).reason, "of 192.0.2.11 by l2"));
+}
+
+static void note_report(void *text, const struct config_service *service,
+			const struct config_backend *backend, const struct health_verdict *result)
+{
+	sprintf((char *)text + strlen(text), "%s %s %s%s\n", service->name,
+		ADDRESS_TEXT(&backend->address), result->health == HEALTH_UP ? "up" : "",
+		result->reason);
+}
+
+static void a_single_round_reports_each_checked_backend(void **state)
+{
+	struct config *config;
+	char text[512] = "";
+	struct error err;
+
+	open_hosts();
+	listen_on(FIRST);
+	config = two_hosts_config(
+		"services:\n" SERVICE("a", "1", ONCE, FIRST ", " SECOND ", 10.9.9.9")
+			SERVICE("b", "2", "type: none", FIRST));
+	assert_int_equal(health_probe_once(config, note_report, text, &err), 0);
+	config_free(config);
+	assert_string_equal(text, "a 10.0.2.21 up\n"
+				  "a 10.0.2.22 tcp port 80: connection refused\n"
+				  "a 10.9.9.9 tcp port 80: network is unreachable\n");
+}
+
+#define TEST(name) cmocka_unit_test_teardown(name, tear_down)
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(verdicts_turn_after_rise_or_fall_results_in_a_row),
+		TEST(a_new_backend_is_probed_at_once_and_needs_one_success),
+		TEST(a_backend_falls_and_rises_by_its_counts),
+		TEST(probes_come_no_faster_than_the_interval_even_across_reloads),
+		TEST(equal_checks_of_a_backend_share_one_probe),
+		TEST(a_hung_backend_delays_no_other_and_can_be_removed),
+		TEST(an_edit_keeps_verdicts_and_a_removal_forgets_them),
+		TEST(verdicts_outlast_a_restart_but_not_a_cold_start),
+		TEST(a_file_of_verdicts_is_adopted_only_if_sound),
+		TEST(a_lack_of_descriptors_takes_no_backend_down),
+		TEST(a_daemon_that_stood_still_blames_no_backend),
+		TEST(a_forwarded_check_covers_every_service_address),
+		TEST(a_single_round_reports_each_checked_backend),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
