@@ -136,6 +136,7 @@ static void a_new_backend_is_probed_at_once_and_needs_one_success(void **state)
 {
 	time_t start = time(NULL);
 
+	(void)state;
 	open_hosts();
 	listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", ONCE ", rise: 9", FIRST ", " SECOND)
@@ -153,6 +154,7 @@ static void a_backend_falls_and_rises_by_its_counts(void **state)
 	struct mock_server *server;
 	uint64_t passed;
 
+	(void)state;
 	open_hosts();
 	server = listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", OFTEN ", fall: 4, rise: 3", FIRST));
@@ -170,6 +172,7 @@ static void probes_come_no_faster_than_the_interval_even_across_reloads(void **s
 {
 	int64_t start = clock_now_ms();
 
+	(void)state;
 	open_hosts();
 	while (totals().failed < 15) {
 		FOLLOW(SERVICE("a", "1", OFTEN, FIRST));
@@ -183,6 +186,7 @@ static void equal_checks_of_a_backend_share_one_probe(void **state)
 {
 	struct mock_server *server;
 
+	(void)state;
 	open_hosts();
 	server = listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", ONCE, FIRST) SERVICE("b", "2", ONCE, SECOND ", " FIRST)
@@ -199,6 +203,7 @@ static void a_hung_backend_delays_no_other_and_can_be_removed(void **state)
 {
 	struct mock_server *hung, *sound;
 
+	(void)state;
 	open_hosts();
 	hung = listen_on(FIRST);
 	hung->reply = NULL;
@@ -215,6 +220,7 @@ static void a_hung_backend_delays_no_other_and_can_be_removed(void **state)
 
 static void an_edit_keeps_verdicts_and_a_removal_forgets_them(void **state)
 {
+	(void)state;
 	open_hosts();
 	listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", ONCE, FIRST ", " SECOND));
@@ -235,6 +241,7 @@ static void verdicts_outlast_a_restart_but_not_a_cold_start(void **state)
 {
 	time_t since;
 
+	(void)state;
 	open_hosts();
 	listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", ONCE, FIRST ", " SECOND));
@@ -264,6 +271,7 @@ static void a_file_of_verdicts_is_adopted_only_if_sound(void **state)
 		{ "1", "0", "7", HEALTH_UNKNOWN },     { "1", "0", "tr", HEALTH_UNKNOWN },
 	};
 
+	(void)state;
 	open_hosts();
 	for (size_t i = 0; i < sizeof(rows) / sizeof(*rows); i++) {
 		restart();
@@ -282,6 +290,7 @@ static void a_lack_of_descriptors_takes_no_backend_down(void **state)
 	struct rlimit usual;
 	bool starved;
 
+	(void)state;
 	open_hosts();
 	mock_server_start(FIRST, SOCK_DGRAM, 80, "here");
 	listen_on(FIRST);
@@ -312,6 +321,7 @@ static void a_daemon_that_stood_still_blames_no_backend(void **state)
 {
 	struct mock_server *server;
 
+	(void)state;
 	open_hosts();
 	server = listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", "type: http, port: 80, interval: 24h, timeout: 500ms", FIRST));
@@ -324,6 +334,7 @@ static void a_daemon_that_stood_still_blames_no_backend(void **state)
 
 static void a_forwarded_check_covers_every_service_address(void **state)
 {
+	(void)state;
 	open_hosts();
 	listen_on("::");
 	two_hosts_run(FAR, "ip address add 192.0.2.10 dev lo; ip address add 192.0.2.11 dev lo");
@@ -352,6 +363,7 @@ static void a_single_round_reports_each_checked_backend(void **state)
 	char text[512] = "";
 	struct error err;
 
+	(void)state;
 	open_hosts();
 	listen_on(FIRST);
 	config = two_hosts_config(

@@ -41,10 +41,9 @@ static void open_way(void **state)
 
 	way = *state;
 	two_hosts_open();
-	two_hosts_run(FAR,
-		      "ip address add 192.0.2.10 dev lo; ip address add 2001:db8:ffff::10 dev lo;"
-		      "echo 0 | tee /proc/sys/net/ipv4/icmp_ratelimit "
-		      "/proc/sys/net/ipv6/icmp/ratelimit >/dev/null");
+	two_hosts_add_addresses(FAR, "lo", "192.0.2.10", "2001:db8:ffff::10");
+	two_hosts_run(FAR, "echo 0 | tee /proc/sys/net/ipv4/icmp_ratelimit "
+			   "/proc/sys/net/ipv6/icmp/ratelimit >/dev/null");
 	assert_int_equal(routes_new(two_hosts_loop, NULL, NULL, &routes, &err), 0);
 }
 

@@ -98,12 +98,9 @@ static void route_distant(const char *verb, const char *way4, const char *way6)
 /* 10.0.4.0/24 and 2001:db8:4::/64: the near host is 11, and the far one 1 with a MAC in 41. */
 static void number_second_link(const char *near, const char *far)
 {
-	const char *const add = "ip address add 10.0.4.%d/24 dev %s; "
-				"ip address add 2001:db8:4::%d/64 dev %s nodad";
-
 	two_hosts_run(FAR, "ip link set %s address 02:00:00:00:00:41", far);
-	two_hosts_run(FAR, add, 1, far, 1, far);
-	two_hosts_run(NEAR, add, 11, near, 11, near);
+	two_hosts_add_addresses(FAR, far, "10.0.4.1/24", "2001:db8:4::1/64");
+	two_hosts_add_addresses(NEAR, near, "10.0.4.11/24", "2001:db8:4::11/64");
 }
 
 static void add_second_link(void)
@@ -121,6 +118,7 @@ static void hurry_neighbour_probes(void)
 
 static void an_empty_neighbour_table_is_filled(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	two_hosts_run(NEAR, "ip neigh flush all");
 	follow("", "ipip", BOTH);
@@ -137,6 +135,7 @@ static void an_empty_neighbour_table_is_filled(void **state)
 
 static void a_mac_that_changes_in_silence_is_found_with_no_gap(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	hurry_neighbour_probes();
 	follow("", "l2", BOTH);
@@ -148,6 +147,7 @@ static void a_mac_that_changes_in_silence_is_found_with_no_gap(void **state)
 
 static void a_neighbour_that_falls_silent_is_given_up_and_found_again(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	hurry_neighbour_probes();
 	follow("", "ipip", BOTH);
@@ -155,13 +155,13 @@ static void a_neighbour_that_falls_silent_is_given_up_and_found_again(void **sta
 	two_hosts_run(FAR, "ip address flush dev eth0 scope global");
 	AWAIT(lacks_hop(V4, "10.0.2.21 does not answer ARP on eth0") &&
 	      lacks_hop(V6, "does not answer neighbour discovery"));
-	two_hosts_run(FAR, "ip address add 10.0.2.21/24 dev eth0; "
-			   "ip address add 2001:db8:2::21/64 dev eth0 nodad");
+	two_hosts_add_addresses(FAR, "eth0", "10.0.2.21/24", "2001:db8:2::21/64");
 	AWAIT(both_go_to("eth0", 0x21));
 }
 
 static void rounds_leave_static_entries_alone_and_announce_nothing(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	two_hosts_run(NEAR, "ip neigh replace 10.0.2.22 lladdr 02:00:00:00:00:77 dev eth0");
 	follow("", "ipip", BOTH ", 10.0.2.22");
@@ -179,6 +179,7 @@ static void rounds_leave_static_entries_alone_and_announce_nothing(void **state)
 
 static void hops_follow_routes_between_devices(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	add_second_link();
 	follow("", "gue", DISTANT);
@@ -194,6 +195,7 @@ static void hops_follow_routes_between_devices(void **state)
 
 static void ipv6_gateways_and_nexthop_objects_serve_ipv4(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	add_second_link();
 	two_hosts_run(NEAR, "ip nexthop add id 1 via 2001:db8:2::21 dev eth0");
@@ -206,6 +208,7 @@ static void ipv6_gateways_and_nexthop_objects_serve_ipv4(void **state)
 
 static void a_multipath_route_avoids_its_silent_gateways(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	route_distant("add", "nexthop via 10.0.2.99 weight 250 nexthop via 10.0.2.21",
 		      "nexthop via 2001:db8:2::99 weight 250 nexthop via 2001:db8:2::21");
@@ -215,6 +218,7 @@ static void a_multipath_route_avoids_its_silent_gateways(void **state)
 
 static void the_source_in_the_file_is_used_and_selects_rules(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	add_second_link();
 	route_distant("add", "via 10.0.2.21", "via 2001:db8:2::21");
@@ -235,6 +239,7 @@ static bool both_have_mtu(uint32_t mtu)
 
 static void mtu_and_own_mac_stay_fresh(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	route_distant("add", "via 10.0.2.21", "via 2001:db8:2::21");
 	follow("", "ipip", DISTANT);
@@ -250,6 +255,7 @@ static void mtu_and_own_mac_stay_fresh(void **state)
 
 static void each_obstacle_is_named(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	two_hosts_add_link("eth1");
 	two_hosts_run(NEAR,
@@ -279,6 +285,7 @@ static void a_bridge_is_left_by_the_port_that_leads_to_the_backend(void **state)
 {
 	struct next_hop hop;
 
+	(void)state;
 	two_hosts_open();
 	two_hosts_add_link("eth1");
 	two_hosts_run(NEAR, "ip link add br0 address 02:00:00:00:00:b0 up type bridge "
@@ -302,6 +309,7 @@ static void vlan_devices_become_tags_on_the_device_below(void **state)
 	const struct vlan_tag tags[2] = { { 0x88a8, 10 }, { 0x8100, 20 } };
 	struct next_hop hop;
 
+	(void)state;
 	two_hosts_open();
 	if (!two_hosts_try(NEAR, outer))
 		skip();
@@ -325,6 +333,7 @@ static void vlan_devices_become_tags_on_the_device_below(void **state)
 
 static void a_change_is_seen_though_its_notice_was_lost(void **state)
 {
+	(void)state;
 	two_hosts_open();
 	follow("", "ipip", BOTH);
 	AWAIT(both_go_to("eth0", 0x21));
@@ -357,6 +366,7 @@ static void random_route_changes_give_the_longest_prefix_at_once(void **state)
 	char backends[1024] = "";
 	unsigned int seed = 1;
 
+	(void)state;
 	two_hosts_open();
 	for (int i = 0; i < MOST_BACKENDS; i++)
 		sprintf(backends + strlen(backends), "10.8.0.%d,", i);

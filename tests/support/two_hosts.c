@@ -53,12 +53,14 @@ void two_hosts_add_link(const char *name)
 	two_hosts_run(NEAR, "ip link show %s >/dev/null", name);
 }
 
-static void add_addresses(enum host host, int number)
+/* The kernel takes up an IPv6 address in the background, even without duplicate detection. */
+void two_hosts_add_addresses(enum host host, const char *device, const char *ipv4, const char *ipv6)
 {
 	two_hosts_run(host,
-		      "ip address add 10.0.2.%d/24 dev eth0; "
-		      "ip address add 2001:db8:2::%d/64 dev eth0 nodad",
-		      number, number);
+		      "ip address add %s dev %s; ip address add %s dev %s nodad; a=%s; "
+		      "for i in $(seq 999); do ip -6 route show table local | "
+		      "grep -q \"^local ${a%%/*} \" && exit; sleep 0.01; done; false",
+		      ipv4, device, ipv6, device, ipv6);
 }
 
 void two_hosts_open(void)
@@ -75,9 +77,9 @@ void two_hosts_open(void)
 	two_hosts_add_link("eth0");
 	two_hosts_run(NEAR, "ip link set eth0 address 02:00:00:00:00:11");
 	two_hosts_run(FAR, "ip link set eth0 address 02:00:00:00:00:21");
-	add_addresses(NEAR, 11);
-	add_addresses(FAR, 21);
-	add_addresses(FAR, 22);
+	two_hosts_add_addresses(NEAR, "eth0", "10.0.2.11/24", "2001:db8:2::11/64");
+	two_hosts_add_addresses(FAR, "eth0", "10.0.2.21/24", "2001:db8:2::21/64");
+	two_hosts_add_addresses(FAR, "eth0", "10.0.2.22/24", "2001:db8:2::22/64");
 }
 
 void two_hosts_close(void)

@@ -33,6 +33,8 @@ bool two_hosts_try(enum host host, const char *command);
 void two_hosts_run(enum host host, const char *format, ...) __attribute__((format(printf, 2, 3)));
 /* Joins the hosts by one more cable, with this name at both ends. */
 void two_hosts_add_link(const char *name);
+void two_hosts_add_addresses(enum host host, const char *device, const char *ipv4,
+			     const char *ipv6);
 /* A socket of the far host that does not block, and listens if it is a stream. */
 int two_hosts_serve(const char *address, int type, uint16_t port);
 
