@@ -336,10 +336,10 @@ static void expand_lines(struct expander *e, struct place place, const char *tex
 
 		if (is_file)
 			place = (struct place){ place.file, number, ++e->order };
-		/* A definition goes on while its lines end in a backslash, blank ones aside. */
-		while (strchr("$@", *line) && end > line && end[-1] == '\\') {
-			for (end[-1] = '\n'; end[-1] == '\n' && *text; number++)
-				end = copy_line(&text, end, is_file);
+		/* A definition goes on while its lines end in a backslash. */
+		for (; strchr("$@", *line) && end > line && end[-1] == '\\'; number++) {
+			end[-1] = '\n';
+			end = copy_line(&text, end, is_file);
 		}
 		if (*line && spend(e, place, STEP_COST))
 			expand_line(e, place, line);
