@@ -108,9 +108,8 @@ const struct cli_command command_compare = {
 	.operands = "[SERVICE]",
 	.most = 1,
 	.summary = "Compare the algorithms",
-	.details = "Builds every algorithm's table for a service's backends, or for made-up ones, "
-		   "and\n"
-		   "measures its balance, what a change moves, its build time and its memory.",
+	.details = "Builds every algorithm's table for a service's backends, or for made-up ones,\n"
+		   "and measures its balance, what a change moves, its build time and its memory.",
 	.options = (const struct cli_option *const[]){ &cli_config_option, &backends_option,
 						       &size_option, &trials_option,
 						       &cli_json_option, NULL },

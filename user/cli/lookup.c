@@ -96,6 +96,24 @@ static void answer_key(void *context, const char *key, size_t size)
 	       "\"key\": ", key, size);
 }
 
+/* A server on a dual-stack socket logs an IPv4 client as ::ffff:a.b.c.d. */
+static struct address as_on_the_wire(const struct address *client)
+{
+	static const uint8_t mapped[12] = { [10] = 0xff, [11] = 0xff };
+
+	if (client->family == AF_INET6 && !memcmp(client->bytes, mapped, sizeof(mapped)))
+		return address_from_bytes(AF_INET, client->bytes + sizeof(mapped));
+	return *client;
+}
+
+static bool serves_family(const struct config_service *service, int family)
+{
+	for (size_t i = 0; i < service->address_count; i++)
+		if (service->addresses[i].family == family)
+			return true;
+	return false;
+}
+
 static int answer_client(const struct cli_args *args, const struct lookup *lookup, const char *text)
 {
 	const struct config_service *service = lookup->table->service;
@@ -108,6 +126,10 @@ static int answer_client(const struct cli_args *args, const struct lookup *looku
 				  "--client \"%s\" is not an address and a port, such as "
 				  "198.51.100.7:40000 or [2001:db8::7]:40000",
 				  text);
+	client = as_on_the_wire(&client);
+	if (!serves_family(service, client.family))
+		fprintf(stderr, "warning: service \"%s\" has no IPv%d address for %s to reach\n",
+			service->name, client.family == AF_INET ? 4 : 6, text);
 	answer(lookup, service_ring_client_slot(service, &lookup->hash_key, &client, port),
 	       "\"client\": ", text, strlen(text));
 	return 0;
@@ -207,11 +229,9 @@ const struct cli_command command_lookup = {
 	.least = 1,
 	.most = 1,
 	.summary = "Show who gets a client or a key",
-	.details =
-		"Prints a line for each: the slot, the backends, and the client or key. For a "
-		"client\n"
-		"this is where the XDP program sends a new flow; one that is on record, or has a\n"
-		"QUIC server id, stays with its backend.",
+	.details = "Prints a line for each: the slot, the backends, and the client or key. For a\n"
+		   "client this is where the XDP program sends a new flow; one that is on record,\n"
+		   "or has a QUIC server id, stays with its backend.",
 	.options =
 		(const struct cli_option *const[]){ &cli_config_option, &client_option, &key_option,
 						    &keys_option, &replicas_option, &zones_option,

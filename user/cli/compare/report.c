@@ -64,9 +64,8 @@ static void print_movement(const struct comparison *comparison)
 		}
 		putchar('\n');
 	}
-	puts("jump and modulo number the backends in the file's order. A backend is added at the "
-	     "end,\n"
-	     "and removed from anywhere; jump loses only its last one cheaply.");
+	puts("jump and modulo number the backends in the file's order. A backend is added at\n"
+	     "the end, and removed from anywhere; jump loses only its last one cheaply.");
 }
 
 static void print_sweep(const struct comparison *comparison)

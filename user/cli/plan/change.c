@@ -117,8 +117,9 @@ static void align_tables(struct change *change, const uint16_t *numbers)
 		if (old->service)
 			from = old->owners[(2 * slot + 1) * old->service->table_size /
 					   (2 * change->size)];
-		if (new->service &&new->owners[slot] != RING_NOBODY)
-			to = numbers[new->owners[slot]];
+		if (new->service)
+			to = new->owners[slot] == RING_NOBODY ? RING_NOBODY
+							      : numbers[new->owners[slot]];
 		change->before[slot] = from;
 		change->after[slot] = to;
 		if (from != to && from != RING_NOBODY)

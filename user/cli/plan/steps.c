@@ -1,14 +1,18 @@
-/* Each step goes as far along the service's blend as the limit allows. The search assumes that
- * farther moves more, which is nearly so; every step that is kept has been measured. */
+/* Each step goes about as far along the service's blend as the limit allows. The search assumes
+ * that farther moves more, which is nearly so; every step that is kept has been measured. */
 #include "cli/plan/steps.h"
 
 #include <errno.h>
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "cli/plan/blend.h"
 #include "cli/plan/change.h"
 #include "cli/tables/common.h"
+
+/* A step that uses this much of the limit ends the search. */
+#define FULL_ENOUGH 0.98
 
 struct stage {
 	struct config_service service; /* owns its backends, unless it is the last */
@@ -34,7 +38,7 @@ struct search {
 	const struct steps *steps;
 	struct plan_service pair; /* `old` is the latest stage */
 	struct blend *blend;
-	uint32_t position;
+	uint32_t position, stride; /* the latest stage's place, and how far it went */
 	struct error *err;
 };
 
@@ -63,14 +67,32 @@ static int try_position(const struct search *search, struct stage *stage)
 	return measure(search, stage);
 }
 
+/* A position strictly between two stages. Each try builds two tables, so it is aimed: first by the
+ * previous stride, then by interpolation. Every third try halves, in case that goes slowly. */
+static uint32_t aim(const struct search *search, const struct stage *near, const struct stage *far,
+		    unsigned tries)
+{
+	double wanted = search->steps->limit * (1 + FULL_ENOUGH) / 2;
+	double span = far->position - near->position, offset = span / 2;
+
+	if (!tries && search->stride)
+		offset = search->stride;
+	else if (tries % 3 != 2)
+		offset = span * (wanted - near->moved_share) /
+			 (far->moved_share - near->moved_share);
+	return near->position + fmax(1, fmin(round(offset), span - 1));
+}
+
 /* `stage` comes in as the whole rest of the change, and goes out as the farthest one allowed. */
 static int find_stage(const struct search *search, struct stage *stage)
 {
 	struct stage best = { .position = search->position }, beyond = *stage;
 	int status = 0;
 
-	while (!status && best.position + 1 < beyond.position) {
-		struct stage middle = { .position = (best.position + beyond.position) / 2 };
+	for (unsigned tries = 0; !status && best.position + 1 < beyond.position &&
+				 best.moved_share < FULL_ENOUGH * search->steps->limit;
+	     tries++) {
+		struct stage middle = { .position = aim(search, &best, &beyond, tries) };
 
 		status = try_position(search, &middle);
 		if (!status && middle.moved_share <= search->steps->limit) {
@@ -84,7 +106,7 @@ static int find_stage(const struct search *search, struct stage *stage)
 	if (!status && !best.service.backends)
 		status = error_set(
 			search->err, -ERANGE,
-			"service \"%s\": the smallest step that %s can take here moves %.2f%%; "
+			"service \"%s\": the smallest step that %s can take here moves %.3g%%; "
 			"raise --max-move",
 			stage->service.name, config_algorithm_names[stage->service.algorithm],
 			100 * beyond.moved_share);
@@ -117,9 +139,8 @@ static int add_stage(struct search *search, struct course *course)
 
 	if (!status && !last && cause)
 		return error_set(search->err, -ERANGE,
-				 "service \"%s\": a change of %s cannot be split, and %.2f%% "
-				 "moves; make that "
-				 "change on its own",
+				 "service \"%s\": a change of %s cannot be split, and "
+				 "%.2f%% moves; make that change on its own",
 				 stage.service.name, cause, 100 * stage.moved_share);
 	if (!status && !last && course->count + 1 == STEPS_MAX)
 		return error_set(search->err, -E2BIG,
@@ -132,6 +153,7 @@ static int add_stage(struct search *search, struct course *course)
 	course->stages[course->count] = stage;
 	course->complete = last;
 	search->pair.old = &course->stages[course->count++].service;
+	search->stride = stage.position - search->position;
 	search->position = stage.position;
 	return 0;
 }

@@ -1,5 +1,5 @@
 /* The list of backends and their shares. A few get a bar each; many stand in columns; of more than
- * fit, those that change most, and then the largest, are listed. */
+ * fit, those that change most are listed. */
 #include <errno.h>
 #include <math.h>
 #include <stdlib.h>
@@ -13,7 +13,7 @@
 enum {
 	BAR_ROW = 42,
 	PLAIN_ROW = 15,
-	MOST_COLUMNS = 3,
+	MOST_COLUMNS = 4,
 	MOST_LABEL = 39,
 	LEAST_BAR_COLUMN = 272,
 	GUTTER = 24
@@ -46,6 +46,12 @@ static int compare_interest(const void *a, const void *b, void *context)
 	return lead > 0 ? -1 : 1;
 }
 
+static int compare_numbers(const void *a, const void *b)
+{
+	return (*(const size_t *)a > *(const size_t *)b) -
+	       (*(const size_t *)a < *(const size_t *)b);
+}
+
 static void lay_out(struct legend *legend, int height)
 {
 	const struct picture_ring *ring = legend->ring;
@@ -58,6 +64,7 @@ static void lay_out(struct legend *legend, int height)
 		qsort_r(legend->listed, ring->count, sizeof(size_t), compare_interest,
 			(void *)ring);
 		legend->count = MOST_COLUMNS * most_rows;
+		qsort(legend->listed, legend->count, sizeof(size_t), compare_numbers);
 	}
 	for (size_t i = 0; i < legend->count; i++) {
 		const struct picture_backend *backend = &ring->backends[legend->listed[i]];

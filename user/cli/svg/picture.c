@@ -41,11 +41,16 @@ static const char style[] =
 
 void part_colour(FILE *out, size_t backend)
 {
+	/* Okabe and Ito's colours, which colour-blind readers can tell apart. */
+	static const char *const first[] = { "#0072b2", "#e69f00", "#009e73",
+					     "#cc79a7", "#56b4e9", "#d55e00" };
 	static const int lightness[] = { 52, 58, 44 };
 
-	/* Steps of the golden angle keep any few neighbours far apart in hue. */
+	/* After those, steps of the golden angle keep any few neighbours far apart in hue. */
 	if (backend == RING_NOBODY)
 		fputs("#8884", out);
+	else if (backend < sizeof(first) / sizeof(*first))
+		fputs(first[backend], out);
 	else
 		fprintf(out, "hsl(%zu,62%%,%d%%)", (2100 + backend * 1375) / 10 % 360,
 			lightness[backend % 3]);
