@@ -18,6 +18,7 @@ struct device {
 	bool plain_bridge; /* one that does not filter VLANs, so frames cross it unchanged */
 	bool running;
 	bool present;
+	uint8_t padding[2]; /* zero, so devices compare as bytes */
 };
 
 /* Makes the set match the kernel. Zero or negative errno. */

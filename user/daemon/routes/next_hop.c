@@ -98,7 +98,9 @@ static enum obstacle fill_hop(const struct paths *paths, const struct way *way,
 			      enum config_forward forward, const struct config_backend *backend,
 			      const struct address *source, struct next_hop *hop)
 {
-	if (way->path && way->path->route.type == RTN_LOCAL)
+	if (!way->path)
+		return OBSTACLE_NO_ROUTE;
+	if (way->path->route.type == RTN_LOCAL)
 		return OBSTACLE_OWN_ADDRESS;
 	if (!way->device)
 		return OBSTACLE_NO_ROUTE;

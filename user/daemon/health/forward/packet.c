@@ -78,8 +78,9 @@ static void prepend_ipv4(struct packet *packet, const struct packet_ends *ends, 
 
 	memcpy(&ip.saddr, ends->source.bytes, 4);
 	memcpy(&ip.daddr, ends->destination.bytes, 4);
-	ip.check = htons(packet_checksum((const uint8_t *)&ip, sizeof(ip), 0));
 	packet_prepend(packet, &ip, sizeof(ip));
+	packet_put16(packet_bytes(packet) + offsetof(struct iphdr, check),
+		     packet_checksum(packet_bytes(packet), sizeof(ip), 0));
 }
 
 static void prepend_ipv6(struct packet *packet, const struct packet_ends *ends, uint8_t protocol,
