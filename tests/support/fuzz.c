@@ -1,5 +1,6 @@
 #include "support/fuzz.h"
 
+#include <errno.h>
 #include <jansson.h>
 #include <string.h>
 
@@ -51,8 +52,7 @@ static void check_import(const struct import *import)
 	if (import->code) {
 		fuzz_expect_message(import->error.text, NAME ":");
 		/* Only a limit may keep the reader from taking what an importer wrote. */
-		FUZZ_EXPECT(!strstr(import->error.text, NAME ": cannot be imported") ||
-			    strstr(import->error.text, "limit"));
+		FUZZ_EXPECT(import->code != -E2BIG || strstr(import->error.text, "limit"));
 		return;
 	}
 	for (size_t i = 0; i < import->note_count; i++) {
