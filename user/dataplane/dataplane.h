@@ -23,6 +23,14 @@ int dataplane_open(const struct dataplane_options *options, struct dataplane **o
 /* What is pinned keeps forwarding. */
 void dataplane_close(struct dataplane *dp);
 
+/* True once something has been adopted or applied. */
+bool dataplane_has_state(const struct dataplane *dp);
+/* Removes the pinned maps. A link that is left keeps forwarding by them. */
+void dataplane_unpin(const char *pin_dir);
+
+/* Fails if the tables of this configuration would not fit. Needs no privilege. */
+int dataplane_check(const struct config *config, struct error *err);
+
 enum backend_health {
 	HEALTH_UP,
 	HEALTH_DOWN,
@@ -36,13 +44,13 @@ struct backend_condition {
 
 struct dataplane_desired {
 	const struct config *config;
-	/* Gets `out` as for a healthy backend with a made-up next hop, and corrects it. Optional.
-	 */
+	/* Optional. Gets `out` as for a healthy backend with a made-up next hop, to correct. */
 	void (*describe)(void *context, size_t service, size_t backend,
 			 struct backend_condition *out);
+	/* Optional. Called between services; it may read reports, which show the state before. */
+	void (*breathe)(void *context);
 	void *context;
-	/* A past membership: second chance remembers its owners, but no watch starts on leaving it.
-	 */
+	/* A past membership: second chance remembers its owners, but leaving it starts no watch. */
 	bool past;
 };
 
@@ -58,6 +66,8 @@ enum {
 	DATAPLANE_TICK_MS = 100
 };
 bool dataplane_tick(struct dataplane *dp);
+/* Does at once all that ticks spread out, and brings the counts of flows up to date. */
+void dataplane_sweep(struct dataplane *dp);
 
 /* Nanoseconds from any origin. The clock never goes back: an earlier time is ignored. */
 void dataplane_set_time(struct dataplane *dp, uint64_t nanoseconds);
@@ -108,6 +118,7 @@ struct dataplane_totals {
 	uint64_t flow_table_full; /* packets whose flow could not be recorded */
 	uint64_t flows;           /* live records at the last sweep */
 	uint64_t max_flows;
+	uint64_t sweeps;
 	uint64_t table_builds;
 	double table_build_seconds; /* summed */
 	uint64_t map_bytes;
@@ -132,6 +143,10 @@ void dataplane_service_report(const struct dataplane *dp, size_t service,
 			      struct service_report *out);
 void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t backend,
 			      struct backend_report *out);
+/* dataplane_totals.flow_table_full as of the last tick, at no cost. */
+uint64_t dataplane_flow_table_full(const struct dataplane *dp);
+/* Each slot's owner, as a backend's index or RING_NOBODY. */
+void dataplane_table(const struct dataplane *dp, size_t service, uint16_t *table);
 const char *dataplane_digest(struct dataplane *dp, const struct config *config, size_t service);
 
 /* "no_backend", "forwarded", ...; NULL for an unused value. */

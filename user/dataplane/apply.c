@@ -1,0 +1,194 @@
+/* The one way to change the data plane: write the change beside what is published, then publish it
+ * with one store or, if it needs other maps, with one swap of the program. */
+#include <errno.h>
+#include <string.h>
+
+#include "dataplane/change.h"
+#include "dataplane/flows.h"
+#include "dataplane/install.h"
+#include "dataplane/sweep.h"
+
+enum { LEAST_ARENA = 4 << 20, ARENA_OVERHEAD = sizeof(struct lb_header) + LB_ARENA_GUARD };
+
+int dataplane_check(const struct config *config, struct error *err)
+{
+	size_t size = change_size(config) + ARENA_OVERHEAD;
+
+	if (size <= ARENA_MAX_SIZE)
+		return 0;
+	return error_set(err, -E2BIG,
+			 "the services' tables need %zu MB, and the limit is %d MB; lower "
+			 "table_size (4099 is enough for 40 backends), or use more balancers",
+			 (size >> 20) + 1, ARENA_MAX_SIZE >> 20);
+}
+
+/* Two copies fit, so that even a change to every service is made in place. */
+static size_t arena_size_for(size_t change)
+{
+	size_t size = 2 * change + ARENA_OVERHEAD;
+
+	return size < LEAST_ARENA ? LEAST_ARENA : size > ARENA_MAX_SIZE ? ARENA_MAX_SIZE : size;
+}
+
+static int write_in_place(struct dataplane *dp, const struct dataplane_desired *desired,
+			  size_t size, struct change *change, struct error *err)
+{
+	size_t wanted = arena_size_for(size), present = dp->maps.arena.value_size;
+	int result = -ENOSPC;
+
+	if (present < wanted || present / 4 > wanted)
+		return -ENOSPC;
+	if (dp->space.free >= size)
+		result = change_write(dp, desired, &dp->space, change, err);
+	if (result != -ENOSPC)
+		return result;
+	result = arena_reclaim(&dp->space, &dp->maps.arena, err);
+	return result ? result : change_write(dp, desired, &dp->space, change, err);
+}
+
+/* An estimate can fall short after members have changed much, so a larger arena is tried. */
+static int write_afresh(struct dataplane *dp, const struct dataplane_desired *desired, size_t size,
+			struct array_map *arena, struct change *change, struct error *err)
+{
+	struct arena_space space = { 0 };
+	int result;
+
+	for (size += size / 8;; size *= 2) {
+		*arena = (struct array_map){ 0 };
+		result = arena_create(arena, arena_size_for(size), dataplane_header(dp), err);
+		if (!result)
+			result = arena_reclaim(&space, arena, err);
+		if (!result)
+			result = change_write(dp, desired, &space, change, err);
+		if (result != -ENOSPC || arena_size_for(size) == ARENA_MAX_SIZE)
+			break;
+		array_close(arena);
+	}
+	arena_forget(&space);
+	if (result == -ENOSPC)
+		error_set(err, result, "the services' tables do not fit in %d MB; lower table_size",
+			  ARENA_MAX_SIZE >> 20);
+	return result;
+}
+
+struct shortening {
+	bool any, shorter[LB_SERVICE_IDS][LB_PROTOCOLS];
+	const struct lb_header *header;
+	uint64_t tick;
+};
+
+static void touch_if_shorter(void *context, struct lb_record *record, uint64_t state)
+{
+	const struct shortening *list = context;
+	uint32_t id = lb_state_service(state), protocol = lb_state_protocol(state);
+
+	if (list->shorter[id][protocol] &&
+	    lb_state_age(state, list->tick) <= lb_lifetime(list->header->idle_ticks[id][protocol]))
+		flows_touch(record, state, list->tick);
+}
+
+/* A record's time lags by a part of the old timeout, which may be more than all of a shorter one. */
+static void set_idle_timeouts(struct dataplane *dp, struct lb_header *header,
+			      const struct change *change, size_t count)
+{
+	struct shortening list = { .header = header, .tick = dataplane_now(dp) >> LB_TICK_SHIFT };
+
+	for (size_t i = 0; i < count; i++) {
+		struct service_view view = stored_view(header, change->services[i].offset);
+		uint16_t id = view.head->id;
+
+		for (int protocol = 0; dp->index_of[id] && protocol < LB_PROTOCOLS; protocol++)
+			list.any |= list.shorter[id][protocol] =
+				view.stored->idle_ticks[protocol] < header->idle_ticks[id][protocol];
+	}
+	if (list.any)
+		flows_visit(&dp->maps.flows, 0, dp->maps.flows.entries, touch_if_shorter, &list);
+	for (size_t i = 0; i < count; i++) {
+		struct service_view view = stored_view(header, change->services[i].offset);
+
+		for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++)
+			__atomic_store_n(&header->idle_ticks[view.head->id][protocol],
+					 view.stored->idle_ticks[protocol], __ATOMIC_RELAXED);
+	}
+}
+
+static void set_root(struct dataplane *dp, struct lb_header *header, const struct change *change,
+		     size_t count)
+{
+	header->clock = dp->manual_clock ? dp->clock : 0;
+	set_idle_timeouts(dp, header, change, count);
+	__atomic_store_n(&header->root, change->root, __ATOMIC_RELEASE);
+}
+
+static int publish(struct dataplane *dp, struct maps *next, const struct change *change,
+		   size_t count, struct error *err)
+{
+	bool fresh = next->arena.memory != dp->maps.arena.memory;
+	int result = 0;
+
+	if (fresh)
+		set_root(dp, next->arena.memory, change, count);
+	if (fresh || dp->program < 0 || next->counters.fd != dp->maps.counters.fd ||
+	    next->flows.fd != dp->maps.flows.fd)
+		result = install_maps(dp, next, err);
+	if (result)
+		return result;
+	if (fresh)
+		arena_forget(&dp->space);
+	else
+		set_root(dp, next->arena.memory, change, count);
+	return 0;
+}
+
+/* A watch runs from when packets follow it, which is later than when it was drafted. */
+static void take_effect(struct dataplane *dp, struct change *change, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		if (change->services[i].rebuilt)
+			sweep_forget(&dp->sweep, change->services[i].id);
+	dataplane_set_services(dp, change->services, count);
+	dataplane_restart_timers(dp, change->started);
+	dataplane_header(dp)->installed = true;
+	dp->due = change->due;
+}
+
+static int apply(struct dataplane *dp, const struct dataplane_desired *desired, struct error *err)
+{
+	size_t size = change_size(desired->config), count = desired->config->service_count;
+	struct change change = { 0 };
+	struct maps next = dp->maps;
+	int result = write_in_place(dp, desired, size, &change, err);
+
+	if (result == -ENOSPC)
+		result = write_afresh(dp, desired, size, &next.arena, &change, err);
+	if (!result)
+		result = install_prepare(dp, &next, change.counters, desired->config->max_flows, err);
+	if (!result)
+		result = publish(dp, &next, &change, count, err);
+	if (result) {
+		live_services_free(change.services, count);
+		maps_close(&next, &dp->maps);
+		return result;
+	}
+	take_effect(dp, &change, count);
+	return 0;
+}
+
+int dataplane_apply(struct dataplane *dp, const struct dataplane_desired *desired, struct error *err)
+{
+	int result = dataplane_check(desired->config, err);
+	struct error ignored;
+
+	if (!result)
+		result = install_finish(dp, err);
+	if (!result)
+		result = apply(dp, desired, err);
+	/* The change is in force. If this fails, the program goes on reading both flow tables. */
+	if (!result)
+		install_finish(dp, &ignored);
+	for (size_t i = 0; i < dp->service_count; i++)
+		if (dp->services[i].ring)
+			dp->services[i].ring->wanted = true;
+	ring_cache_trim(&dp->rings);
+	return result;
+}

@@ -1,0 +1,113 @@
+#include "dataplane/counters.h"
+
+#include <bpf/libbpf.h>
+#include <errno.h>
+#include <stdlib.h>
+
+enum { COUNTERS_IN_A_PAGE = 256 };
+
+static void mark_taken(struct counter_pool *pool, uint32_t index)
+{
+	pool->taken[index / 8] |= 1 << index % 8;
+	if (index >= pool->end)
+		pool->end = index + 1;
+}
+
+int counter_pool_open(struct counter_pool *pool, struct lb_header *header)
+{
+	*pool = (struct counter_pool){ calloc(COUNTER_LIMIT / 8, 1), LB_FIRST_COUNTER,
+				       LB_FIRST_COUNTER };
+	if (!pool->taken)
+		return -ENOMEM;
+	for (uint32_t i = 0; header && i < stored_root(header)->service_count; i++) {
+		struct service_view view = stored_view(header, stored_services(header)[i]);
+
+		mark_taken(pool, view.head->counter);
+		for (uint32_t seat = 0; seat < view.head->seat_count; seat++)
+			mark_taken(pool, view.backends[seat].counter);
+	}
+	return 0;
+}
+
+uint32_t counter_pool_take(struct counter_pool *pool)
+{
+	while (pool->next < COUNTER_LIMIT - 1 && pool->taken[pool->next / 8] >> pool->next % 8 & 1)
+		pool->next++;
+	mark_taken(pool, pool->next);
+	return pool->next;
+}
+
+void counter_pool_close(struct counter_pool *pool)
+{
+	free(pool->taken);
+	pool->taken = NULL;
+}
+
+uint32_t counters_capacity(const struct array_map *map)
+{
+	return map->value_size / sizeof(struct lb_counter);
+}
+
+int counters_create(struct array_map *map, uint32_t capacity, struct error *err)
+{
+	size_t pages = (capacity + COUNTERS_IN_A_PAGE - 1) / COUNTERS_IN_A_PAGE;
+	int cpus = libbpf_num_possible_cpus(), result;
+
+	if (cpus < 0)
+		return error_system(err, cpus, "cannot read /sys/devices/system/cpu/possible");
+	result = array_create(map, "ringlb_counters",
+			      pages * COUNTERS_IN_A_PAGE * sizeof(struct lb_counter), cpus + 1, err);
+	return result ? result : array_map_all(map, err);
+}
+
+static struct lb_counter *row_of(const struct array_map *map, uint32_t row)
+{
+	return (struct lb_counter *)map->memory + (size_t)row * counters_capacity(map);
+}
+
+void counters_carry(const struct array_map *to, const struct array_map *from)
+{
+	struct lb_counter *corrections = row_of(to, to->entries - 1);
+
+	for (uint32_t i = 0; i < counters_capacity(from) && i < counters_capacity(to); i++)
+		corrections[i] = counters_read(from, i);
+}
+
+struct lb_counter counters_read(const struct array_map *map, uint32_t index)
+{
+	struct lb_counter sum = { 0 };
+
+	for (uint32_t row = 0; index < counters_capacity(map) && row < map->entries; row++) {
+		const volatile struct lb_counter *counter = row_of(map, row) + index;
+
+		sum.packets += counter->packets;
+		sum.bytes += counter->bytes;
+	}
+	return sum;
+}
+
+struct lb_counter counters_of_seat(const struct array_map *map, const struct service_view *view,
+				   uint32_t seat)
+{
+	struct lb_counter count;
+
+	if (view->seats[seat].use == SEAT_FREE)
+		return (struct lb_counter){ 0 };
+	count = counters_read(map, view->backends[seat].counter);
+	count.packets -= view->seats[seat].origin.packets;
+	count.bytes -= view->seats[seat].origin.bytes;
+	return count;
+}
+
+struct lb_counter counters_of_service(const struct array_map *map, const struct service_view *view)
+{
+	struct lb_counter sum = view->stored->retired;
+
+	for (uint32_t seat = 0; seat < view->head->seat_count; seat++) {
+		struct lb_counter count = counters_of_seat(map, view, seat);
+
+		sum.packets += count.packets;
+		sum.bytes += count.bytes;
+	}
+	return sum;
+}

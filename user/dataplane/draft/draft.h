@@ -1,0 +1,77 @@
+/* One service's next state, worked out from its configuration and its published state. Drafting
+ * changes nothing that is published. The steps, in order: seats, backends, tracking, and only if
+ * the table can differ, owners, watches and hops. */
+#pragma once
+
+#include "dataplane/counters.h"
+#include "dataplane/dataplane.h"
+
+enum {
+	RAMP_STEPS = 32,
+	NARROW_SEATS = 128, /* as many as fit a table entry of one byte */
+};
+
+struct draft {
+	/* Given. */
+	const struct dataplane_desired *desired;
+	const struct config_service *service;
+	size_t index;
+	struct service_view old;
+	const struct array_map *counters;
+	struct counter_pool *pool;
+	uint64_t now;
+
+	struct lb_service head;
+	struct stored_service stored;
+	uint64_t due;   /* when time alone will change the draft; 0: never */
+	bool unused;    /* no flow can have started under the old table */
+	bool watching;  /* a change of owner starts a watch */
+	bool watch_all; /* any slot may have records that name another backend */
+	bool has_base;
+
+	/* By seat. */
+	struct lb_backend backends[LB_MAX_SEATS];
+	struct stored_seat seats[LB_MAX_SEATS];
+	bool stays[LB_MAX_SEATS]; /* the same backend is a member before and after */
+	uint16_t seat_index[2 * LB_MAX_SEATS]; /* a hash table, by address */
+
+	/* By member. */
+	uint16_t seat_of[CONFIG_MAX_BACKENDS];
+	bool usable[CONFIG_MAX_BACKENDS], alive[CONFIG_MAX_BACKENDS];
+	uint8_t steps[CONFIG_MAX_BACKENDS]; /* of slow start, up to RAMP_STEPS */
+	struct lb_pair quic[CONFIG_MAX_BACKENDS];
+
+	/* By slot. Pages that are not touched cost nothing. */
+	uint16_t owners[CONFIG_MAX_TABLE_SIZE]; /* seats */
+	uint16_t table[CONFIG_MAX_TABLE_SIZE];  /* entries, of either width */
+	uint16_t base[CONFIG_MAX_TABLE_SIZE];
+	uint16_t hops[CONFIG_MAX_TABLE_SIZE * GUE_MAX_HOPS];
+};
+
+/* The most seats that a service of so many members is given. */
+uint32_t draft_seat_limit(size_t members);
+
+void draft_seats(struct draft *draft);
+void draft_backends(struct draft *draft);
+void draft_tracking(struct draft *draft);
+int draft_owners(struct draft *draft, const struct ring *ring);
+void draft_watches(struct draft *draft);
+void draft_hops(struct draft *draft, const struct ring *ring);
+
+static inline void draft_due_at(struct draft *draft, uint64_t time)
+{
+	if (!draft->due || time < draft->due)
+		draft->due = time;
+}
+
+static inline bool geometry_equal(const struct lb_geometry *a, const struct lb_geometry *b)
+{
+	return a->size == b->size && a->port_mask == b->port_mask &&
+	       a->key.word[0] == b->key.word[0] && a->key.word[1] == b->key.word[1];
+}
+
+/* A slot of the old table then holds the same clients as that slot of the new. */
+static inline bool draft_keeps_slots(const struct draft *draft)
+{
+	return draft->old.head && geometry_equal(&draft->old.head->geometry, &draft->head.geometry);
+}

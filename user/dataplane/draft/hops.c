@@ -1,0 +1,64 @@
+/* Second chance: for each slot its earlier owners, the latest first, and then the next two on the
+ * ring, which is where a balancer with no history would guess that its flows were. */
+#include <string.h>
+
+#include "dataplane/draft/draft.h"
+
+enum { GUESSES = 2 };
+
+struct hop_list {
+	uint16_t *entries;
+	uint32_t count, owner;
+};
+
+static void append(struct hop_list *list, uint32_t seat, uint32_t flag)
+{
+	if (seat == list->owner || list->count == GUE_MAX_HOPS)
+		return;
+	for (uint32_t i = 0; i < list->count; i++)
+		if ((list->entries[i] & ~LB_HOP_OWNED) == seat)
+			return;
+	list->entries[list->count++] = seat | flag;
+}
+
+static void append_earlier_owners(const struct draft *draft, uint32_t slot, struct hop_list *list)
+{
+	uint32_t seat = stored_entry(&draft->old, slot) >> 1;
+
+	/* While a new service gets its first verdicts, an owner has had no flows. */
+	if (draft->stays[seat] && (!draft->unused || draft->old.stored->past))
+		append(list, seat, LB_HOP_OWNED);
+	for (uint32_t i = 0; draft->old.hops && i < GUE_MAX_HOPS; i++) {
+		uint32_t entry = draft->old.hops[slot * GUE_MAX_HOPS + i];
+
+		seat = entry & ~LB_HOP_OWNED;
+		if (entry & LB_HOP_OWNED && draft->stays[seat])
+			append(list, seat, LB_HOP_OWNED);
+	}
+}
+
+static void append_guesses(const struct draft *draft, const struct ring *ring, uint32_t slot,
+			   struct hop_list *list)
+{
+	uint16_t members[GUESSES + 1];
+	size_t count = ring_preference(ring, slot, draft->alive, members, GUESSES + 1);
+
+	for (size_t i = 0, guessed = 0; i < count && guessed < GUESSES; i++) {
+		append(list, draft->seat_of[members[i]], 0);
+		guessed += draft->seat_of[members[i]] != list->owner;
+	}
+}
+
+void draft_hops(struct draft *draft, const struct ring *ring)
+{
+	bool history = draft_keeps_slots(draft);
+
+	memset(draft->hops, 0, stored_hops_size(&draft->head));
+	for (uint32_t slot = 0; slot < draft->head.geometry.size; slot++) {
+		struct hop_list list = { &draft->hops[(size_t)slot * GUE_MAX_HOPS], 0, draft->owners[slot] };
+
+		if (history)
+			append_earlier_owners(draft, slot, &list);
+		append_guesses(draft, ring, slot, &list);
+	}
+}

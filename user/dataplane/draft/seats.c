@@ -1,0 +1,127 @@
+/* Gives each member a seat: the one it had, or else the lowest that no record can name. */
+#include <string.h>
+#include <xxhash.h>
+
+#include "dataplane/draft/draft.h"
+
+uint32_t draft_seat_limit(size_t members)
+{
+	size_t limit = 2 * members + NARROW_SEATS / 2;
+
+	return limit < LB_MAX_SEATS ? limit : LB_MAX_SEATS;
+}
+
+/* The address's place in the index: it holds its seat, or 0. */
+static uint16_t *index_place(struct draft *draft, const struct address *address)
+{
+	uint32_t size = 2 * draft->old.head->seat_count;
+	uint32_t place = XXH3_64bits(address, sizeof(*address)) % size;
+
+	while (draft->seat_index[place] &&
+	       !address_equal(&draft->seats[draft->seat_index[place]].address, address))
+		place = (place + 1) % size;
+	return &draft->seat_index[place];
+}
+
+static void free_seat(struct draft *draft, uint32_t seat)
+{
+	struct lb_counter count = counters_of_seat(draft->counters, &draft->old, seat);
+
+	draft->stored.retired.packets += count.packets;
+	draft->stored.retired.bytes += count.bytes;
+	draft->seats[seat] = (struct stored_seat){ 0 };
+	draft->backends[seat] = (struct lb_backend){ 0 };
+}
+
+/* Every old member starts as vacated. */
+static void copy_old_seats(struct draft *draft)
+{
+	uint32_t count = draft->head.seat_count = draft->old.head->seat_count;
+
+	memset(draft->seat_index, 0, 2 * sizeof(*draft->seat_index) * count);
+	for (uint32_t seat = 1; seat < count; seat++) {
+		const struct stored_seat *old = &draft->old.seats[seat];
+
+		draft->stays[seat] = false;
+		draft->backends[seat] = (struct lb_backend){ .counter = draft->old.backends[seat].counter };
+		draft->seats[seat] = (struct stored_seat){
+			.address = old->address,
+			.use = old->use == SEAT_MEMBER ? SEAT_VACATED : old->use,
+			.origin = old->origin,
+		};
+		if (old->use == SEAT_PURGED)
+			free_seat(draft, seat);
+		else if (old->use != SEAT_FREE)
+			*index_place(draft, &old->address) = seat;
+	}
+}
+
+static uint32_t return_to_seat(struct draft *draft, const struct address *address)
+{
+	uint32_t seat = *index_place(draft, address);
+
+	if (seat) {
+		draft->stays[seat] = draft->old.seats[seat].use == SEAT_MEMBER;
+		if (draft->stays[seat])
+			draft->seats[seat] = draft->old.seats[seat];
+		draft->seats[seat].use = SEAT_MEMBER;
+	}
+	return seat;
+}
+
+struct seat_search {
+	uint32_t free, vacated; /* none of that kind lies below */
+};
+
+static uint32_t find_seat(struct draft *draft, struct seat_search *search)
+{
+	for (; search->free < draft->head.seat_count; search->free++)
+		if (draft->seats[search->free].use == SEAT_FREE)
+			return search->free;
+	if (draft->head.seat_count < draft_seat_limit(draft->service->backend_count))
+		return draft->head.seat_count++;
+	/* Members change faster than sweeps end. Records of the removed backend, whose flows are lost
+	 * anyway, may then lead to the new one. */
+	while (draft->seats[search->vacated].use == SEAT_MEMBER)
+		search->vacated++;
+	free_seat(draft, search->vacated);
+	return search->vacated;
+}
+
+static void take_seat(struct draft *draft, uint32_t seat, const struct address *address)
+{
+	uint32_t counter = counter_pool_take(draft->pool);
+
+	draft->stays[seat] = false;
+	draft->backends[seat] = (struct lb_backend){ .counter = counter };
+	draft->seats[seat] = (struct stored_seat){
+		.address = *address,
+		.use = SEAT_MEMBER,
+		.flags = draft->old.head && !draft->old.stored->past ? 0 : SEAT_FOUNDER,
+		.origin = counters_read(draft->counters, counter),
+	};
+}
+
+void draft_seats(struct draft *draft)
+{
+	const struct config_service *service = draft->service;
+	struct seat_search search = { 1, 1 };
+
+	draft->head.seat_count = 1;
+	if (draft->old.head)
+		copy_old_seats(draft);
+	for (size_t i = 0; i < service->backend_count; i++)
+		draft->seat_of[i] =
+			draft->old.head ? return_to_seat(draft, &service->backends[i].address) : 0;
+	for (size_t i = 0; i < service->backend_count; i++)
+		if (!draft->seat_of[i]) {
+			draft->seat_of[i] = find_seat(draft, &search);
+			take_seat(draft, draft->seat_of[i], &service->backends[i].address);
+		}
+	while (draft->head.seat_count > 1 && draft->seats[draft->head.seat_count - 1].use == SEAT_FREE)
+		draft->head.seat_count--;
+	for (uint32_t seat = draft->head.seat_count; draft->old.head && seat < draft->old.head->seat_count; seat++)
+		draft->stays[seat] = false;
+	draft->head.entry_shift = draft->head.seat_count > NARROW_SEATS;
+	draft->head.entry_mask = draft->head.entry_shift ? UINT16_MAX : UINT8_MAX;
+}

@@ -1,0 +1,101 @@
+/* Which flows a service tracks. A change of the mode or of the geometry takes one lifetime, in
+ * which every live flow is heard and put on record under the new rules. */
+#include "dataplane/draft/draft.h"
+
+static enum stored_tracking mode_of(const struct config_service *service, int protocol)
+{
+	static const enum stored_tracking modes[] = {
+		[TRACKING_ON_CHANGE] = STORED_ON_CHANGE,
+		[TRACKING_ALWAYS] = STORED_ALWAYS,
+		[TRACKING_NEVER] = STORED_NEVER,
+	};
+
+	return service->protocols[protocol] ? modes[service->tracking[protocol]] : STORED_UNSERVED;
+}
+
+/* Rounded up, with a margin for the coarse clock. */
+static uint32_t ticks_of(uint32_t milliseconds)
+{
+	return ((uint64_t)milliseconds * 1000000 >> LB_TICK_SHIFT) + 11;
+}
+
+/* So it is for a past membership, and while a new service gets its first verdicts. */
+static bool is_unused(const struct draft *draft)
+{
+	const struct service_view *old = &draft->old;
+
+	if (!old->head || old->stored->past)
+		return true;
+	for (uint32_t seat = 1; seat < old->head->seat_count; seat++)
+		if (old->seats[seat].flags & SEAT_FOUNDER)
+			return !counters_of_service(draft->counters, old).packets;
+	return false;
+}
+
+static void change_mode(struct draft *draft, int protocol)
+{
+	enum stored_tracking was = draft->stored.tracking[protocol];
+	enum stored_tracking mode = mode_of(draft->service, protocol);
+	struct stored_service *stored = &draft->stored;
+
+	stored->tracking[protocol] = mode;
+	stored->idle_ticks[protocol] =
+		mode == STORED_UNSERVED ? 0 : ticks_of(draft->service->idle_timeout[protocol]);
+	draft->head.always[protocol] = mode == STORED_ALWAYS ? LB_WATCHED : 0;
+	if (mode != STORED_ALWAYS)
+		stored->lingering[protocol] = false;
+	if (draft->unused || was == STORED_UNSERVED || was == mode)
+		return;
+	if (mode == STORED_ALWAYS) {
+		stored->lingering[protocol] = true;
+		stored->timers[TIMER_LINGER] = draft->now;
+	}
+	draft->watch_all |= was == STORED_ALWAYS;
+}
+
+static void end_timers(struct draft *draft)
+{
+	struct stored_service *stored = &draft->stored;
+
+	if (stored_timer_ended(stored, TIMER_LINGER, draft->now)) {
+		stored->timers[TIMER_LINGER] = 0;
+		stored->lingering[LB_TCP] = stored->lingering[LB_UDP] = false;
+	}
+	if (stored_timer_ended(stored, TIMER_GEOMETRY, draft->now))
+		stored->timers[TIMER_GEOMETRY] = 0;
+}
+
+/* Flows that are not on record stay where the geometry before the first such change put them. */
+static void change_geometry(struct draft *draft)
+{
+	bool tracked = draft->watching || draft->head.always[LB_TCP] || draft->head.always[LB_UDP];
+	uint64_t *timer = &draft->stored.timers[TIMER_GEOMETRY];
+
+	if (!tracked)
+		*timer = 0;
+	else if (!draft->unused && !draft_keeps_slots(draft))
+		*timer = draft->now;
+	draft->head.base_geometry = *timer ? draft->old.head->base_geometry : draft->head.geometry;
+	draft->head.tag_mask = *timer ? ~(uint64_t)LB_SLOT_MASK : UINT64_MAX;
+}
+
+void draft_tracking(struct draft *draft)
+{
+	struct stored_service *stored = &draft->stored;
+
+	draft->unused = is_unused(draft);
+	draft->watching = draft->watch_all = false;
+	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++)
+		change_mode(draft, protocol);
+	end_timers(draft);
+	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++) {
+		draft->head.use_base[protocol] =
+			stored->tracking[protocol] == STORED_ON_CHANGE || stored->lingering[protocol];
+		draft->watching |= draft->head.use_base[protocol];
+	}
+	change_geometry(draft);
+	if (stored->timers[TIMER_GEOMETRY])
+		draft_due_at(draft, stored->timers[TIMER_GEOMETRY] + stored_lifetime(stored));
+	if (stored->timers[TIMER_LINGER])
+		draft_due_at(draft, stored->timers[TIMER_LINGER] + stored_lifetime(stored));
+}

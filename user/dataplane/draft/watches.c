@@ -1,0 +1,109 @@
+/* The table's entries and their bases: which slots are watched, and where their older flows go. */
+#include <string.h>
+
+#include "dataplane/draft/draft.h"
+
+static void set_entry(struct draft *draft, uint32_t slot, uint32_t watched)
+{
+	uint32_t entry = draft->owners[slot] << 1 | watched;
+
+	if (draft->head.entry_shift)
+		draft->table[slot] = entry;
+	else
+		((uint8_t *)draft->table)[slot] = entry;
+}
+
+static void set_all_entries(struct draft *draft, uint32_t watched)
+{
+	for (uint32_t slot = 0, size = draft->head.geometry.size; slot < size; slot++)
+		set_entry(draft, slot, watched);
+	draft->stored.watched = watched ? draft->head.geometry.size : 0;
+	for (int cohort = 1; cohort <= LB_COHORT_MASK; cohort++)
+		draft->stored.timers[cohort] = 0;
+}
+
+/* A free cohort, or else the youngest, whose watches then last longer than they need. */
+static uint32_t choose_cohort(const struct stored_service *stored)
+{
+	uint32_t youngest = 1;
+
+	for (uint32_t cohort = 1; cohort <= LB_COHORT_MASK; cohort++) {
+		if (!stored->timers[cohort])
+			return cohort;
+		if (stored->timers[cohort] > stored->timers[youngest])
+			youngest = cohort;
+	}
+	return youngest;
+}
+
+static uint16_t base_entry(const struct draft *draft, uint32_t seat, uint32_t cohort)
+{
+	return (draft->stays[seat] ? seat : LB_NOBODY) << LB_COHORT_BITS | cohort;
+}
+
+/* The base is by slot of the base geometry, which is the old table's only at the first change. */
+static void watch_geometry(struct draft *draft)
+{
+	const struct service_view *old = &draft->old;
+	bool first = !old->stored->timers[TIMER_GEOMETRY];
+
+	set_all_entries(draft, LB_WATCHED);
+	for (uint32_t slot = 0; slot < draft->head.base_geometry.size; slot++) {
+		uint32_t watch = old->base ? old->base[slot] : 0;
+		uint32_t seat = watch >> LB_COHORT_BITS;
+
+		if (first && !(watch & LB_COHORT_MASK))
+			seat = stored_entry(old, slot) >> 1;
+		draft->base[slot] = base_entry(draft, seat, 1);
+	}
+	draft->has_base = true;
+}
+
+/* Returns the slot's base entry. A removed owner needs no watch, since its flows are lost. One
+ * that is down gets a watch: if it comes back, the flows that were silent meanwhile go on. */
+static uint32_t next_watch(const struct draft *draft, uint32_t watch, uint32_t was, uint32_t owner,
+			   uint32_t cohort)
+{
+	if (watch & LB_COHORT_MASK)
+		return base_entry(draft, watch >> LB_COHORT_BITS, watch & LB_COHORT_MASK);
+	return was != owner && draft->stays[was] ? base_entry(draft, was, cohort) : 0;
+}
+
+static void watch_changes(struct draft *draft)
+{
+	const struct service_view old = draft->old;
+	bool after_geometry = old.stored->timers[TIMER_GEOMETRY];
+	const uint16_t *old_base = after_geometry ? NULL : old.base;
+	uint32_t all = draft->watch_all || after_geometry, size = draft->head.geometry.size;
+	uint32_t cohort = choose_cohort(&draft->stored), count = 0;
+
+	memset(draft->base, 0, stored_base_size(&draft->head));
+	for (uint32_t slot = 0; slot < size; slot++) {
+		uint32_t entry = stored_entry(&old, slot), watched = (entry & LB_WATCHED) | all;
+
+		if (entry != (uint32_t)draft->owners[slot] << 1) {
+			uint32_t before = old_base ? old_base[slot] : 0;
+			uint32_t after = next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
+
+			if (after && !before)
+				draft->stored.timers[cohort] = draft->now;
+			draft->base[slot] = after;
+			draft->has_base |= after != 0;
+			watched |= after != 0;
+		}
+		set_entry(draft, slot, watched);
+		count += watched;
+	}
+	draft->stored.watched = count;
+}
+
+void draft_watches(struct draft *draft)
+{
+	draft->has_base = false;
+	if (draft->watching && draft->stored.timers[TIMER_GEOMETRY])
+		watch_geometry(draft);
+	else if (draft->watching && !draft->unused)
+		watch_changes(draft);
+	else
+		set_all_entries(draft, 0);
+}

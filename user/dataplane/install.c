@@ -1,0 +1,104 @@
+#include "dataplane/install.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "dataplane/flows.h"
+#include "dataplane/links.h"
+#include "dataplane/sweep.h"
+
+enum { SPARE_COUNTERS = 1024 };
+
+static int prepare_flows(struct dataplane *dp, struct maps *next, uint32_t max_flows,
+			 struct error *err)
+{
+	uint32_t buckets = flows_buckets(max_flows);
+
+	if (next->flows.entries == buckets)
+		return 0;
+	if (next->flows.entries > buckets) {
+		dataplane_sweep(dp);
+		if (dp->sweep.flows > max_flows)
+			return error_set(err, -EBUSY,
+					 "max_flows: %u is less than the %" PRIu64
+					 " flows now on record; raise it, or wait for them to end",
+					 max_flows, dp->sweep.flows);
+	}
+	next->old_flows = next->flows;
+	next->flows = (struct array_map){ 0 };
+	return array_create(&next->flows, "ringlb_flows", sizeof(struct lb_bucket), buckets, err);
+}
+
+int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, uint32_t max_flows,
+		    struct error *err)
+{
+	int result = maps_complete(next, err);
+
+	if (!result && counters > counters_capacity(&next->counters)) {
+		next->counters = (struct array_map){ 0 };
+		result = counters_create(&next->counters, counters + counters / 4 + SPARE_COUNTERS, err);
+		if (!result)
+			counters_carry(&next->counters, &dp->maps.counters);
+	}
+	return result ? result : prepare_flows(dp, next, max_flows, err);
+}
+
+static int switch_links(const char *pin_dir, const struct maps *maps, int program, struct error *err)
+{
+	int result = maps_pin(maps, pin_dir, err);
+
+	return result ? result : links_update(pin_dir, program, err);
+}
+
+static void switch_back(const struct dataplane *dp)
+{
+	struct error ignored;
+
+	if (dp->program >= 0)
+		switch_links(dp->pin_dir, &dp->maps, dp->program, &ignored);
+	else if (dp->maps.arena.entries)
+		maps_pin(&dp->maps, dp->pin_dir, &ignored);
+}
+
+int install_maps(struct dataplane *dp, struct maps *next, struct error *err)
+{
+	int program = maps_load_program(next, err), result = 0;
+	struct error ignored;
+
+	if (program < 0)
+		return program;
+	if (dp->pin_dir)
+		result = switch_links(dp->pin_dir, next, program, err);
+	if (result) {
+		switch_back(dp);
+		close(program);
+		return result;
+	}
+	if (dp->maps.counters.entries && next->counters.fd != dp->maps.counters.fd) {
+		maps_wait_for_packets(&ignored);
+		counters_carry(&next->counters, &dp->maps.counters);
+	}
+	if (next->flows.fd != dp->maps.flows.fd)
+		sweep_abandon(&dp->sweep);
+	if (dp->program >= 0)
+		close(dp->program);
+	dp->program = program;
+	maps_close(&dp->maps, next);
+	dp->maps = *next;
+	return 0;
+}
+
+int install_finish(struct dataplane *dp, struct error *err)
+{
+	struct maps next = dp->maps;
+	int result;
+
+	if (!next.old_flows.entries)
+		return 0;
+	result = maps_wait_for_packets(err);
+	if (!result)
+		result = flows_migrate(&next.flows, &next.old_flows, err);
+	next.old_flows = (struct array_map){ 0 };
+	return result ? result : install_maps(dp, &next, err);
+}

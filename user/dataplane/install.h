@@ -1,0 +1,15 @@
+/* Moves the data plane onto other maps. The kernel fixes a map's size when it is made, so this
+ * loads the program anew and swaps it on every link, which loses no packet. */
+#pragma once
+
+#include "dataplane/state.h"
+
+/* Completes `next`, a copy of dp->maps, with counters and a flow table of the sizes needed. */
+int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, uint32_t max_flows,
+		    struct error *err);
+
+/* On success `dp` has the maps; on failure it is unchanged, and they are still the caller's. */
+int install_maps(struct dataplane *dp, struct maps *next, struct error *err);
+
+/* Empties the old flow table, if there is one, into the new and lets it go. */
+int install_finish(struct dataplane *dp, struct error *err);

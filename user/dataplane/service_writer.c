@@ -1,0 +1,191 @@
+#include "dataplane/service_writer.h"
+
+#include <endian.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <xxhash.h>
+
+static size_t block_size(size_t seats, size_t quic_ids)
+{
+	return sizeof(struct lb_service) + sizeof(struct stored_service) +
+	       seats * (sizeof(struct lb_backend) + sizeof(struct stored_seat)) +
+	       quic_ids * sizeof(struct lb_pair);
+}
+
+size_t service_size(const struct config_service *service)
+{
+	size_t members = service->backend_count, slot = members < NARROW_SEATS ? 1 : 2;
+
+	if (service->tracking[PROTOCOL_TCP] == TRACKING_ON_CHANGE)
+		slot += sizeof(uint16_t);
+	if (service->second_chance)
+		slot += GUE_MAX_HOPS * sizeof(uint16_t);
+	return block_size(members + 1, members) + slot * service->table_size + 4UL * LB_LINE;
+}
+
+static void start_draft(struct draft *draft, uint16_t id)
+{
+	const struct config_service *service = draft->service;
+
+	draft->head = (struct lb_service){
+		.geometry = { .key = service_ring_key(draft->desired->config->hash_key),
+			      .size = service->table_size,
+			      .port_mask = service->hash_on == HASH_ON_FLOW ? UINT16_MAX : 0 },
+		.id = id,
+		.counter = draft->old.head ? draft->old.head->counter : counter_pool_take(draft->pool),
+		.gue_port = htobe16(service->gue_port),
+	};
+	draft->stored = (struct stored_service){
+		.dropped_origin = counters_read(draft->counters, draft->head.counter).dropped
+	};
+	if (draft->old.head)
+		draft->stored = *draft->old.stored;
+	memcpy(draft->stored.name, service->name, sizeof(service->name));
+	draft->stored.past = draft->desired->past;
+}
+
+static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
+{
+	size_t count = draft->service->backend_count;
+	const uint8_t settings[] = {
+		draft->head.entry_shift,        draft->service->second_chance,
+		draft->stored.tracking[LB_TCP], draft->stored.tracking[LB_UDP],
+		draft->watching,                draft->stored.timers[TIMER_GEOMETRY] != 0,
+	};
+	uint64_t hash = XXH64(settings, sizeof(settings), fingerprint);
+
+	hash = XXH64(&draft->head.geometry, sizeof(draft->head.geometry), hash);
+	hash = XXH64(draft->seat_of, count * sizeof(*draft->seat_of), hash);
+	hash = XXH64(draft->usable, count, hash);
+	hash = XXH64(draft->steps, count, hash);
+	if (draft->service->second_chance)
+		hash = XXH64(draft->alive, count, hash);
+	for (size_t i = 0; i < count; i++)
+		hash = XXH3_64bits_withSeed(&draft->service->backends[i].address,
+					    sizeof(struct address), hash);
+	return hash;
+}
+
+static double seconds_now(void)
+{
+	struct timespec time;
+
+	clock_gettime(CLOCK_MONOTONIC, &time);
+	return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+static int draft_table(struct dataplane *dp, struct draft *draft, uint64_t fingerprint,
+		       struct live_service *out, struct error *err)
+{
+	double start = seconds_now();
+	int result = ring_cache_get(&dp->rings, draft->service, fingerprint, &out->ring, err);
+
+	if (result)
+		return result;
+	result = draft_owners(draft, out->ring->ring);
+	if (result)
+		return error_system(err, result, "service \"%s\": cannot build its table",
+				    draft->service->name);
+	draft_watches(draft);
+	if (draft->service->second_chance)
+		draft_hops(draft, out->ring->ring);
+	dp->table_builds++;
+	dp->table_build_seconds += seconds_now() - start;
+	return 0;
+}
+
+/* Sets `*offset` to a part with these bytes, or to 0 for none. Those that lie in this very arena
+ * are not copied. */
+static bool place(struct arena_space *space, const struct lb_header *published, const void *bytes,
+		  size_t size, uint32_t *offset)
+{
+	if (!bytes)
+		*offset = 0;
+	else if (space->header == published)
+		*offset = (const uint8_t *)bytes - (const uint8_t *)published;
+	else
+		*offset = arena_store(space, bytes, size);
+	return !bytes || *offset;
+}
+
+/* `published` is the arena that the parts lie in, or NULL if they are the draft's. */
+static bool place_parts(struct arena_space *space, const struct lb_header *published,
+			const struct service_view *parts, struct lb_service *head)
+{
+	if (!parts->base)
+		head->use_base[LB_TCP] = head->use_base[LB_UDP] = false;
+	return place(space, published, parts->table, stored_table_size(head), &head->table) &&
+	       place(space, published, parts->base, stored_base_size(head), &head->base) &&
+	       place(space, published, parts->hops, stored_hops_size(head), &head->hops);
+}
+
+/* Returns the block's offset, or 0. `same_arena`: the old block may be kept if it is equal. */
+static uint32_t place_block(struct arena_space *space, struct draft *draft, uint32_t old_offset,
+			    bool same_arena)
+{
+	size_t seats = draft->head.seat_count, at = 0;
+	const struct {
+		const void *bytes;
+		size_t size;
+	} parts[] = {
+		{ &draft->head, sizeof(draft->head) },
+		{ draft->backends, seats * sizeof(*draft->backends) },
+		{ &draft->stored, sizeof(draft->stored) },
+		{ draft->seats, seats * sizeof(*draft->seats) },
+		{ draft->quic, draft->head.quic_count * sizeof(*draft->quic) },
+	};
+	const size_t count = sizeof(parts) / sizeof(*parts);
+	uint8_t *arena = (uint8_t *)space->header;
+	bool equal = old_offset && same_arena;
+	uint32_t offset;
+
+	draft->head.quic = block_size(seats, 0);
+	draft->stored.size = block_size(seats, draft->head.quic_count);
+	for (size_t i = 0; equal && i < count; at += parts[i++].size)
+		equal = !memcmp(arena + old_offset + at, parts[i].bytes, parts[i].size);
+	if (equal)
+		return old_offset;
+	offset = at = arena_reserve(space, draft->stored.size);
+	for (size_t i = 0; offset && i < count; at += parts[i++].size)
+		memcpy(arena + at, parts[i].bytes, parts[i].size);
+	return offset;
+}
+
+int service_write(struct dataplane *dp, struct draft *draft, const struct live_service *old,
+		  struct arena_space *space, struct live_service *out, struct error *err)
+{
+	uint64_t fingerprint = service_ring_fingerprint(draft->service);
+	size_t members = draft->service->backend_count;
+	struct service_view parts = draft->old;
+
+	start_draft(draft, out->id);
+	draft_seats(draft);
+	draft_backends(draft);
+	draft_tracking(draft);
+	out->signature = signature_of(draft, fingerprint);
+	out->rebuilt = !old || old->signature != out->signature;
+	if (out->rebuilt) {
+		int result = draft_table(dp, draft, fingerprint, out, err);
+
+		if (result)
+			return result;
+		parts.table = (uint8_t *)draft->table;
+		parts.base = draft->has_base ? draft->base : NULL;
+		parts.hops = draft->service->second_chance ? draft->hops : NULL;
+	} else {
+		out->ring = old->ring;
+		memcpy(out->digest, old->digest, sizeof(out->digest));
+	}
+	out->member_count = members;
+	out->seat_of = malloc((members + 1) * sizeof(*out->seat_of));
+	if (!out->seat_of)
+		return error_system(err, -ENOMEM, "service \"%s\"", draft->service->name);
+	memcpy(out->seat_of, draft->seat_of, members * sizeof(*out->seat_of));
+	if (!place_parts(space, out->rebuilt ? NULL : dataplane_header(dp), &parts, &draft->head))
+		return -ENOSPC;
+	out->offset = place_block(space, draft, old ? old->offset : 0,
+				  space->header == dataplane_header(dp));
+	return out->offset ? 0 : -ENOSPC;
+}

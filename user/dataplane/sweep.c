@@ -1,0 +1,234 @@
+/* A pass starts by settling the watches that have run for a lifetime. It then reads every record,
+ * and at its end stops watching each settled slot in which none named another backend than the
+ * owner. Every store here is one that the program may see at any moment. */
+#include "dataplane/sweep.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "dataplane/flows.h"
+
+enum {
+	PASS_INTERVAL = 1000000000,
+	BUCKETS_IN_A_TICK = 4 * FLOWS_STRIDE,
+	PASSES_IN_A_LIFETIME = 4, /* on a manual clock, where a recording's days pass in seconds */
+};
+
+static void move_seats(const struct service_view *view, enum seat_use from, enum seat_use to)
+{
+	for (uint32_t seat = 1; seat < view->head->seat_count; seat++)
+		if (view->seats[seat].use == from)
+			view->seats[seat].use = to;
+}
+
+static void settle(const struct service_view *view, uint64_t now)
+{
+	for (uint32_t cohort = 1; cohort <= LB_COHORT_MASK; cohort++) {
+		if (!stored_timer_ended(view->stored, cohort, now))
+			continue;
+		for (uint32_t slot = 0; view->base && slot < view->head->geometry.size; slot++)
+			if ((view->base[slot] & LB_COHORT_MASK) == cohort)
+				__atomic_store_n(&view->base[slot], 0, __ATOMIC_RELAXED);
+		view->stored->timers[cohort] = 0;
+	}
+}
+
+static void start_pass(struct dataplane *dp)
+{
+	struct sweep *sweep = &dp->sweep;
+	uint32_t counters = counters_capacity(&dp->maps.counters);
+
+	sweep_abandon(sweep);
+	sweep->running = true;
+	sweep->started = dataplane_now(dp);
+	sweep->open_so_far = calloc(counters, sizeof(*sweep->open_so_far));
+	sweep->open_so_far_size = sweep->open_so_far ? counters : 0;
+	for (size_t i = 0; i < dp->service_count; i++) {
+		struct service_view view = dataplane_view(dp, i);
+
+		move_seats(&view, SEAT_VACATED, SEAT_PURGING);
+		if (view.stored->timers[TIMER_GEOMETRY] || !view.stored->watched)
+			continue;
+		settle(&view, sweep->started);
+		sweep->held[view.head->id] = calloc(view.head->geometry.size / 8 + 1, 1);
+	}
+}
+
+static bool is_alive(const struct dataplane *dp, uint64_t state, uint64_t tick)
+{
+	uint32_t idle = dataplane_header(dp)->idle_ticks[lb_state_service(state)][lb_state_protocol(state)];
+
+	return dp->index_of[lb_state_service(state)] && lb_state_age(state, tick) <= lb_lifetime(idle);
+}
+
+/* False if no packet will look at the record. */
+static bool hold_watch(struct sweep *sweep, const struct service_view *view, uint32_t slot,
+		       uint64_t state)
+{
+	uint8_t *held = sweep->held[view->head->id];
+	uint32_t entry;
+
+	if (view->stored->timers[TIMER_GEOMETRY] || view->head->always[lb_state_protocol(state)])
+		return true;
+	if (slot >= view->head->geometry.size)
+		return false;
+	entry = stored_entry(view, slot);
+	if (held && entry >> 1 != lb_state_seat(state))
+		held[slot / 8] |= 1 << slot % 8;
+	return entry & LB_WATCHED;
+}
+
+static bool keep_record(struct dataplane *dp, uint64_t tag, uint64_t state)
+{
+	struct service_view view = dataplane_view(dp, dp->index_of[lb_state_service(state)] - 1);
+	uint32_t seat = lb_state_seat(state), counter;
+	struct sweep *sweep = &dp->sweep;
+
+	if (seat == LB_NOBODY) /* it is being written */
+		return true;
+	if (seat >= view.head->seat_count || view.seats[seat].use != SEAT_MEMBER ||
+	    !hold_watch(sweep, &view, tag & LB_SLOT_MASK, state))
+		return false;
+	sweep->flows_so_far++;
+	counter = view.backends[seat].counter;
+	if (lb_state_phase(state) != LB_PHASE_CLOSING && counter < sweep->open_so_far_size)
+		sweep->open_so_far[counter]++;
+	return true;
+}
+
+struct visit {
+	struct dataplane *dp;
+	uint64_t tick;
+};
+
+static void visit_record(void *context, struct lb_record *record, uint64_t state)
+{
+	const struct visit *visit = context;
+
+	if (!is_alive(visit->dp, state, visit->tick) || !keep_record(visit->dp, record->tag, state))
+		flows_clear(record, state, visit->tick);
+}
+
+static void end_watches(const struct service_view *view, const uint8_t *held)
+{
+	uint32_t watched = 0;
+
+	for (uint32_t slot = 0; slot < view->head->geometry.size; slot++) {
+		uint8_t *low_byte = &view->table[slot << view->head->entry_shift];
+
+		if (!(*low_byte & LB_WATCHED))
+			continue;
+		if ((view->base && view->base[slot]) || held[slot / 8] >> slot % 8 & 1)
+			watched++;
+		else
+			__atomic_store_n(low_byte, *low_byte & ~LB_WATCHED, __ATOMIC_RELAXED);
+	}
+	view->stored->watched = watched;
+}
+
+static void end_pass(struct dataplane *dp)
+{
+	struct sweep *sweep = &dp->sweep;
+
+	for (size_t i = 0; i < dp->service_count; i++) {
+		struct service_view view = dataplane_view(dp, i);
+
+		move_seats(&view, SEAT_PURGING, SEAT_PURGED);
+		if (sweep->held[view.head->id])
+			end_watches(&view, sweep->held[view.head->id]);
+	}
+	free(sweep->open);
+	sweep->open = sweep->open_so_far;
+	sweep->open_size = sweep->open_so_far_size;
+	sweep->open_so_far = NULL;
+	sweep->flows = sweep->flows_so_far;
+	sweep->passes++;
+	sweep_abandon(sweep);
+}
+
+static void continue_pass(struct dataplane *dp, uint32_t buckets)
+{
+	struct visit visit = { dp, dataplane_now(dp) >> LB_TICK_SHIFT };
+	struct sweep *sweep = &dp->sweep;
+
+	if (flows_visit(&dp->maps.flows, sweep->next_bucket, buckets, visit_record, &visit))
+		return;
+	sweep->next_bucket += buckets;
+	if (sweep->next_bucket >= dp->maps.flows.entries)
+		end_pass(dp);
+}
+
+/* A flow that found no room is not on record, so a lifetime has to pass without that. */
+static void postpone_if_full(struct dataplane *dp)
+{
+	uint64_t full = counters_read(&dp->maps.counters, LB_COUNTER_TABLE_FULL).packets;
+
+	if (full != dp->sweep.table_full)
+		dataplane_restart_timers(dp, 0);
+	dp->sweep.table_full = full;
+}
+
+static bool has_vacated_seats(const struct service_view *view)
+{
+	for (uint32_t seat = 1; seat < view->head->seat_count; seat++)
+		if (view->seats[seat].use == SEAT_VACATED || view->seats[seat].use == SEAT_PURGING)
+			return true;
+	return false;
+}
+
+static bool wants_pass(const struct dataplane *dp, const struct service_view *view, uint64_t waited)
+{
+	if (dp->manual_clock)
+		return view->stored->watched &&
+		       waited >= stored_lifetime(view->stored) / PASSES_IN_A_LIFETIME;
+	return view->stored->watched || view->head->always[LB_TCP] || view->head->always[LB_UDP] ||
+	       has_vacated_seats(view);
+}
+
+static bool pass_is_due(const struct dataplane *dp)
+{
+	uint64_t waited = dataplane_now(dp) - dp->sweep.started;
+
+	if (!dp->manual_clock && waited < PASS_INTERVAL)
+		return false;
+	for (size_t i = 0; i < dp->service_count; i++) {
+		struct service_view view = dataplane_view(dp, i);
+
+		if (wants_pass(dp, &view, waited))
+			return true;
+	}
+	return !dp->manual_clock && dp->sweep.flows;
+}
+
+void sweep_tick(struct dataplane *dp)
+{
+	postpone_if_full(dp);
+	if (!dp->sweep.running && pass_is_due(dp))
+		start_pass(dp);
+	if (dp->sweep.running)
+		continue_pass(dp, dp->manual_clock ? dp->maps.flows.entries : BUCKETS_IN_A_TICK);
+}
+
+void dataplane_sweep(struct dataplane *dp)
+{
+	postpone_if_full(dp);
+	start_pass(dp);
+	continue_pass(dp, dp->maps.flows.entries);
+}
+
+void sweep_forget(struct sweep *sweep, uint16_t id)
+{
+	free(sweep->held[id]);
+	sweep->held[id] = NULL;
+}
+
+void sweep_abandon(struct sweep *sweep)
+{
+	for (uint32_t id = 0; id < LB_SERVICE_IDS; id++)
+		sweep_forget(sweep, id);
+	free(sweep->open_so_far);
+	sweep->open_so_far = NULL;
+	sweep->open_so_far_size = sweep->next_bucket = 0;
+	sweep->flows_so_far = 0;
+	sweep->running = false;
+}
