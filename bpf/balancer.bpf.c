@@ -14,6 +14,7 @@
 PLAIN_PATH(balance_tcp6, 6, LB_TCP)
 PLAIN_PATH(balance_udp6, 6, LB_UDP)
 PLAIN_PATH(balance_udp4, 4, LB_UDP)
+PLAIN_PATH(balance_tcp4, 4, LB_TCP)
 
 LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 {
@@ -26,7 +27,7 @@ LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 		return NOT_PLAIN;
 	if (!RARELY(ethernet->h_proto != ether_type(4))) {
 		if (!RARELY(ip4->protocol != IPPROTO_TCP))
-			return balance_plain(ctx, frame, end, 4, LB_TCP);
+			return balance_tcp4(ctx);
 		return ip4->protocol == IPPROTO_UDP ? balance_udp4(ctx) : NOT_PLAIN;
 	}
 	if (ethernet->h_proto != ether_type(6))

@@ -18,7 +18,8 @@ LB_INLINE void choose_owner(struct lb_header *header, const struct lb_service *s
 {
 	__u64 hash = flow_hash(&service->geometry, flow);
 	__u32 slot = lb_slot(hash, service->geometry.size);
-	const __u16 *place = arena_at(header, service->table + (slot << (service->entry_shift & 1)));
+	const __u16 *place =
+		arena_at(header, service->table + (slot << (service->entry_shift & 1)));
 	__u32 entry = place ? *place & service->entry_mask : LB_NOBODY;
 
 	decision->slot = slot;
@@ -34,17 +35,25 @@ LB_INLINE bool is_tracked(const struct lb_service *service, const struct lb_deci
 	return decision->watched | service->always[protocol];
 }
 
+LB_INLINE __u32 base_slot(const struct lb_service *service, const struct lb_flow *flow,
+			  const struct lb_decision *decision)
+{
+	if (RARELY(~service->tag_mask))
+		return lb_slot(flow_hash(&service->base_geometry, flow),
+			       service->base_geometry.size);
+	return decision->slot;
+}
+
 /* After choose_owner(). */
 LB_INLINE void choose_tracked(struct lb_header *header, const struct lb_service *service,
 			      const struct lb_flow *flow, __u32 event, struct lb_decision *decision)
 {
-	__u32 base_slot = decision->slot, result;
+	__u64 tag = flow_tag(&header->secret, flow, decision->slot);
+	__u32 result = track_known(tag, decision->service, decision->owner, event);
 
-	if (RARELY(~service->tag_mask))
-		base_slot = lb_slot(flow_hash(&service->base_geometry, flow),
-				    service->base_geometry.size);
-	result = track_flow(flow_tag(&header->secret, flow, decision->slot), decision->service,
-			    base_slot, decision->owner, event);
+	if (result == TRACK_UNKNOWN)
+		result = track_unknown(tag, decision->service, base_slot(service, flow, decision),
+				       decision->owner, event);
 	decision->seat = result;
 	decision->choice = result >> CHOICE_SHIFT;
 }

@@ -60,7 +60,8 @@ LB_STEP decide_quoted_flow(struct xdp_md *ctx, struct lb_packet *pkt)
 	struct port_pair ports;
 
 	if (!pkt || !ip_is_whole(&pkt->ip, 0) ||
-	    !parse_ip(ctx, pkt->ip.transport + sizeof(struct icmp_header), pkt->flow.family, &quoted))
+	    !parse_ip(ctx, pkt->ip.transport + sizeof(struct icmp_header), pkt->flow.family,
+		      &quoted))
 		return LB_DROP_MALFORMED;
 	if (quoted.source[0] != pkt->flow.service[0] || quoted.source[1] != pkt->flow.service[1])
 		return LB_PASSED;
@@ -97,7 +98,8 @@ LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_header *head
 	if (outcome != LB_FORWARDED)
 		return outcome;
 	protocol = protocol_index(pkt->flow.protocol);
-	pkt->decision.service = service_by_port(header, pkt->ports, protocol, pkt->flow.service_port);
+	pkt->decision.service =
+		service_by_port(header, pkt->ports, protocol, pkt->flow.service_port);
 	if (!pkt->decision.service)
 		return LB_PASSED;
 	return decide_backend(ctx, pkt, protocol | TRACK_ONLY_ASKS);

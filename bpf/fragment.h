@@ -33,11 +33,11 @@ LB_INLINE void datagram_count(const struct lb_datagram_key *key, struct lb_datag
 LB_INLINE bool datagram_decide(struct lb_header *header, const struct lb_datagram *datagram,
 			       struct lb_packet *pkt)
 {
-	__u32 offset = datagram->has_ports
-			       ? service_by_port(header, pkt->ports,
-						 protocol_index(datagram->protocol),
-						 datagram->service_port)
-			       : service_by_protocol(header, pkt->ports, datagram->protocol);
+	__u32 offset =
+		datagram->has_ports
+			? service_by_port(header, pkt->ports, protocol_index(datagram->protocol),
+					  datagram->service_port)
+			: service_by_protocol(header, pkt->ports, datagram->protocol);
 	const struct lb_service *service = arena_at(header, offset);
 
 	if (!datagram->decision.service)

@@ -3,7 +3,9 @@
 
 #include "send.h"
 
-enum { SEAT_BITS = 16 };
+enum {
+	SEAT_BITS = 16
+};
 
 LB_INLINE __u32 hops_bytes(const struct lb_packet *pkt, __u8 method)
 {
@@ -28,8 +30,9 @@ LB_STEP hops_append(struct lb_packet *pkt, __u32 seat, __u32 method)
 LB_INLINE void hops_list(struct lb_header *header, const struct lb_service *service, __u8 method,
 			 struct lb_packet *pkt)
 {
-	const __u16 *entries = arena_at(
-		header, service->hops + (__u64)pkt->decision.slot * GUE_MAX_HOPS * sizeof(*entries));
+	const __u16 *entries =
+		arena_at(header, service->hops + (__u64)pkt->decision.slot * GUE_MAX_HOPS *
+							 sizeof(*entries));
 
 	if (!entries)
 		return;

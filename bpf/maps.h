@@ -70,8 +70,8 @@ LB_INLINE void *arena_at(struct lb_header *header, __u64 offset)
 
 LB_INLINE struct lb_backend *backend_at(struct lb_header *header, __u32 service, __u32 seat)
 {
-	return arena_at(header,
-			service + sizeof(struct lb_service) + (__u64)seat * sizeof(struct lb_backend));
+	return arena_at(header, service + sizeof(struct lb_service) +
+					(__u64)seat * sizeof(struct lb_backend));
 }
 
 /* This CPU's own. */

@@ -4,7 +4,9 @@
 
 #include "packet.h"
 
-enum { MAX_EXTENSIONS = 16 };
+enum {
+	MAX_EXTENSIONS = 16
+};
 
 /* Every IPv6 extension header has at least these bytes; the names fit a fragment header. */
 struct ip6_extension {
@@ -16,7 +18,8 @@ struct ip6_extension {
 LB_INLINE bool is_extension(__u8 protocol)
 {
 	return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_ROUTING ||
-	       protocol == IPPROTO_FRAGMENT || protocol == IPPROTO_DSTOPTS || protocol == IPPROTO_AH;
+	       protocol == IPPROTO_FRAGMENT || protocol == IPPROTO_DSTOPTS ||
+	       protocol == IPPROTO_AH;
 }
 
 /* Steps over one extension header. False where there is none, or no more can be read. */

@@ -7,7 +7,9 @@
 #include "report.h"
 #include "send.h"
 
-enum { NOT_PLAIN = -1 };
+enum {
+	NOT_PLAIN = -1
+};
 
 struct lb_plain {
 	struct lb_flow flow;
@@ -86,7 +88,8 @@ LB_INLINE int balance_plain(struct xdp_md *ctx, const __u8 *frame, const __u8 *e
 	if (RARELY(!header || header->tracing || !plain_parse(frame, end, family, protocol, &pkt)))
 		return NOT_PLAIN;
 	entry = address_find(header, family, pkt.flow.service);
-	decision.service = entry ? service_match(header, entry, protocol, pkt.flow.service_port) : 0;
+	decision.service =
+		entry ? service_match(header, entry, protocol, pkt.flow.service_port) : 0;
 	if (RARELY(!decision.service))
 		return report_outcome(LB_PASSED, 0);
 	service = arena_at(header, decision.service);

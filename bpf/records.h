@@ -60,14 +60,14 @@ LB_INLINE bool record_swap(struct lb_record *record, __u64 from, __u64 to)
 }
 
 /* Rank and age in one number; 0 if the record stays. */
-LB_STEP record_weakness(__u64 state, __u64 tick, __u32 for_syn)
+LB_INLINE int record_weakness(const struct lb_header *header, __u64 state, __u64 tick,
+			      __u32 for_syn)
 {
-	struct lb_header *header = arena_open();
 	__s64 age = lb_state_age(state, tick);
 	enum lb_phase phase = lb_state_phase(state);
 	enum record_rank rank;
 
-	if (!state || !header || age > lb_lifetime(idle_ticks(header, state)))
+	if (age > lb_lifetime(idle_ticks(header, state)))
 		return RANK_FREE << AGE_BITS;
 	if (phase == LB_PHASE_SYN)
 		rank = RANK_SYN;
@@ -86,9 +86,10 @@ LB_STEP record_weakness(__u64 state, __u64 tick, __u32 for_syn)
 LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
 {
 	const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
+	const struct lb_header *header = arena_open();
 	int weakest = 0;
 
-	if (!bucket)
+	if (!bucket || !header)
 		return 0;
 #pragma unroll
 	for (int way = 0; way < LB_WAYS; way++) {
@@ -97,7 +98,7 @@ LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
 
 		if (!state)
 			return RANK_FREE << AGE_BITS << WAY_BITS | way;
-		weakness = record_weakness(state, tick, for_syn) << WAY_BITS | way;
+		weakness = record_weakness(header, state, tick, for_syn) << WAY_BITS | way;
 		if (weakness > weakest)
 			weakest = weakness;
 	}
@@ -109,14 +110,15 @@ LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
 LB_STEP record_claim(__u32 index, __u64 way, __u64 tag, __u64 state, __u64 tick)
 {
 	struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
+	const struct lb_header *header = arena_open();
 	struct lb_record *record;
 	__u64 old;
 
-	if (!bucket)
+	if (!bucket || !header)
 		return false;
 	record = &bucket->way[way & (LB_WAYS - 1)];
 	old = ONCE(record->state);
-	if (old && !record_weakness(old, tick, lb_state_phase(state) == LB_PHASE_SYN))
+	if (old && !record_weakness(header, old, tick, lb_state_phase(state) == LB_PHASE_SYN))
 		return false;
 	if (!record_swap(record, old,
 			 lb_state(tick, lb_state_service(state), LB_NOBODY, LB_PHASE_OPEN)))

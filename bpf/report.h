@@ -3,7 +3,9 @@
 
 #include "packet.h"
 
-enum { TRACE_BURST = 20 };
+enum {
+	TRACE_BURST = 20
+};
 
 /* Gives the XDP action. A forwarded packet is counted by its backend instead. */
 LB_STEP report_outcome(__u32 outcome, __u32 offset)
@@ -23,9 +25,10 @@ LB_INLINE bool filter_takes_client(const struct lb_trace_filter *filter, const s
 {
 	if (filter->client_port && filter->client_port != flow->client_port)
 		return false;
-	return !filter->family || (filter->family == flow->family &&
-				   (flow->client[0] & filter->client_mask[0]) == filter->client[0] &&
-				   (flow->client[1] & filter->client_mask[1]) == filter->client[1]);
+	return !filter->family ||
+	       (filter->family == flow->family &&
+		(flow->client[0] & filter->client_mask[0]) == filter->client[0] &&
+		(flow->client[1] & filter->client_mask[1]) == filter->client[1]);
 }
 
 LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)

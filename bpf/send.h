@@ -34,7 +34,7 @@ LB_INLINE void write_ip4(void *place, __u64 addresses, __u8 protocol, __u32 leng
 	words[0] = first;
 	words[1] = id_and_flags;
 	words[2] = third | (__u32)checksum_fold((__u64)first + id_and_flags + third +
-						 (__u32)addresses + (addresses >> 32))
+						(__u32)addresses + (addresses >> 32))
 				   << 16;
 	*(__u64 *)(words + 3) = addresses;
 }
@@ -89,7 +89,8 @@ LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backen
 	else
 		write_ip6((void *)(frame + ETH_HLEN), backend->addresses, protocol,
 			  between + inner->length,
-			  inner->tos << 20 | FLOW_LABEL_SET | (tunnel->entropy & (FLOW_LABEL_SET - 1)));
+			  inner->tos << 20 | FLOW_LABEL_SET |
+				  (tunnel->entropy & (FLOW_LABEL_SET - 1)));
 	if (gue)
 		write_gue((void *)(frame + ETH_HLEN + ip_size), inner, tunnel,
 			  between + inner->length);

@@ -12,6 +12,7 @@ enum track_event {
 };
 
 enum {
+	TRACK_UNKNOWN = 0,
 	CHOICE_SHIFT = 16,           /* a result is a seat | enum lb_choice << CHOICE_SHIFT */
 	CLOSING_REFRESH_TICKS = 1000 /* keeps a busy half-closed flow from looking closed */
 };
@@ -29,8 +30,8 @@ LB_INLINE __u32 track_event_of(enum lb_protocol protocol, __u8 tcp_flags)
 
 LB_INLINE __u64 flow_tag(const struct lb_hash_key *secret, const struct lb_flow *flow, __u32 slot)
 {
-	__u64 rest = flow->client_port | (__u32)flow->service_port << 16 |
-		     (__u64)flow->protocol << 32;
+	__u64 rest =
+		flow->client_port | (__u32)flow->service_port << 16 | (__u64)flow->protocol << 32;
 	__u64 x;
 
 	if (flow->family == 4) {
@@ -67,7 +68,7 @@ LB_INLINE int track_result(__u32 seat, enum lb_choice choice)
 }
 
 /* Writes the flow's record, in the place of a dead one if it has that. */
-LB_STEP track_record(__u64 tag, __u64 mask, __u64 state, __u64 tick)
+LB_INLINE bool track_record(__u64 tag, __u64 mask, __u64 state, __u64 tick)
 {
 	struct lb_record *record = record_find(tag, mask);
 
@@ -148,7 +149,8 @@ LB_INLINE void record_restart(struct lb_record *record, __u64 state, __u64 tick,
 			     stays_open ? LB_PHASE_OPEN : phase_after(event)));
 }
 
-LB_STEP track_flow(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 event)
+/* For a flow with a live record; else TRACK_UNKNOWN. */
+LB_STEP track_known(__u64 tag, __u32 offset, __u32 owner, __u32 event)
 {
 	struct lb_header *header = arena_open();
 	const struct lb_service *service = header ? arena_at(header, offset) : NULL;
@@ -161,14 +163,14 @@ LB_STEP track_flow(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 
 	tick = clock_now(header) >> LB_TICK_SHIFT;
 	record = record_find(tag, service->tag_mask);
 	if (!record)
-		return track_unknown(tag, offset, base_slot, owner, event);
+		return TRACK_UNKNOWN;
 	state = ONCE(record->state);
 	found = ONCE(record->tag);
 	idle = header->idle_ticks[service->id & (LB_SERVICE_IDS - 1)][event & LB_UDP];
 	if (RARELY(!lb_state_seat(state) || lb_state_service(state) != service->id ||
 		   lb_state_age(state, tick) > lb_lifetime(idle) ||
 		   (found ^ tag) & service->tag_mask))
-		return track_unknown(tag, offset, base_slot, owner, event);
+		return TRACK_UNKNOWN;
 	if (RARELY(found != tag))
 		ONCE(record->tag) = tag; /* its slot under the new geometry */
 	if (RARELY(event & TRACK_OPENS ||

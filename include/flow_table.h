@@ -18,7 +18,12 @@ enum {
 	LB_REFRESH_SHIFT = 5, /* `seen` lags by at most 1/32 of the idle timeout */
 };
 
-enum lb_phase { LB_PHASE_UDP, LB_PHASE_SYN, LB_PHASE_OPEN, LB_PHASE_CLOSING };
+enum lb_phase {
+	LB_PHASE_UDP,
+	LB_PHASE_SYN,
+	LB_PHASE_OPEN,
+	LB_PHASE_CLOSING
+};
 
 struct lb_record {
 	__u64 tag;   /* a secret hash of the flow, with its slot in the bits of LB_SLOT_MASK */

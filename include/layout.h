@@ -4,7 +4,8 @@
  *   header.root -> directory of addresses -> service -> table of slots -> backend
  *
  * A change writes new parts into free space and publishes them with one store to `root`, so a
- * packet sees all of the change or none of it. These types are pinned state: see LB_LAYOUT_VERSION. */
+ * packet sees all of the change or none of it. These types are pinned state: see LB_LAYOUT_VERSION.
+ */
 #pragma once
 
 #include <linux/types.h>
@@ -29,14 +30,18 @@ enum {
 	LB_TICK_SHIFT = 20, /* a tick is 2^20 ns, about a millisecond */
 };
 
-enum lb_protocol { LB_TCP, LB_UDP, LB_PROTOCOLS };
+enum lb_protocol {
+	LB_TCP,
+	LB_UDP,
+	LB_PROTOCOLS
+};
 
 struct lb_header {
 	__u32 magic, version;
 	__u64 root; /* the directory's offset | 32 - log2(its size) | its hash's factor << 32 */
 	__u32 tracing;
-	__u32 installed; /* every link has been moved to a program that uses this arena */
-	__u64 clock;     /* if not zero, the time in nanoseconds */
+	__u32 installed;           /* every link has been moved to a program that uses this arena */
+	__u64 clock;               /* if not zero, the time in nanoseconds */
 	struct lb_hash_key secret; /* for the flow table, so that nobody can aim at a bucket */
 	__u64 reserved[2];
 	struct lb_trace_filter trace;
@@ -62,7 +67,9 @@ struct lb_pair {
 	__u32 span; /* the keys up to key + span match too */
 };
 
-enum { LB_SEVERAL_SERVICES = 1 };
+enum {
+	LB_SEVERAL_SERVICES = 1
+};
 
 /* All that one address serves. `count` pairs follow, from lb_port_key() to a service. */
 struct lb_ports {
@@ -81,15 +88,23 @@ struct lb_geometry {
 
 /* A backend keeps its seat, a small number, for as long as it is a member. Tables and flow records
  * name seats. Seat 0 is nobody. */
-enum { LB_NOBODY = 0 };
+enum {
+	LB_NOBODY = 0
+};
 
 /* A table entry is seat << 1 | LB_WATCHED, in one byte while the seats allow and else in two.
  * A base entry is seat << 2 | cohort, in two bytes, and means something only in a watched slot.
  * Watches that began together form a cohort; cohort 0 has settled, and its base is the owner. */
-enum { LB_WATCHED = 1, LB_COHORT_BITS = 2, LB_COHORT_MASK = 3 };
+enum {
+	LB_WATCHED = 1,
+	LB_COHORT_BITS = 2,
+	LB_COHORT_MASK = 3
+};
 
 /* A hop entry is a seat, with this bit if it is an earlier owner and not a guess from the ring. */
-enum { LB_HOP_OWNED = 0x8000 };
+enum {
+	LB_HOP_OWNED = 0x8000
+};
 
 /* `seat_count` of struct lb_backend follow it. A plain packet reads only the first cache line. */
 struct lb_service {
@@ -140,9 +155,16 @@ struct lb_backend {
 };
 
 /* The counters map has a row for each CPU, then one for user space's corrections. A row has a
- * counter for each enum lb_outcome, these, and from LB_FIRST_COUNTER those of services and seats. */
-enum { LB_COUNTER_TABLE_FULL = 32, LB_COUNTER_ICMP_PACE, LB_COUNTER_TRACE_PACE };
-enum { LB_FIRST_COUNTER = 64 };
+ * counter for each enum lb_outcome, these, and from LB_FIRST_COUNTER those of services and seats.
+ */
+enum {
+	LB_COUNTER_TABLE_FULL = 32,
+	LB_COUNTER_ICMP_PACE,
+	LB_COUNTER_TRACE_PACE
+};
+enum {
+	LB_FIRST_COUNTER = 64
+};
 
 struct lb_counter {
 	__u64 packets;

@@ -12,7 +12,9 @@ struct lb_flow {
 	__u16 reserved;
 };
 
-enum { LB_NO_SLOT = 0xffffffff };
+enum {
+	LB_NO_SLOT = 0xffffffff
+};
 
 struct lb_decision {
 	__u32 service; /* its offset in the arena; 0: none */
@@ -35,7 +37,9 @@ struct lb_trace_filter {
 	__u64 reserved;
 };
 
-enum { LB_TRACE_BYTES = 256 };
+enum {
+	LB_TRACE_BYTES = 256
+};
 
 struct lb_trace_event {
 	struct lb_flow flow;

@@ -8,7 +8,10 @@
 #include "dataplane/install.h"
 #include "dataplane/sweep.h"
 
-enum { LEAST_ARENA = 4 << 20, ARENA_OVERHEAD = sizeof(struct lb_header) + LB_ARENA_GUARD };
+enum {
+	LEAST_ARENA = 4 << 20,
+	ARENA_OVERHEAD = sizeof(struct lb_header) + LB_ARENA_GUARD
+};
 
 int dataplane_check(const struct config *config, struct error *err)
 {
@@ -87,7 +90,8 @@ static void touch_if_shorter(void *context, struct lb_record *record, uint64_t s
 		flows_touch(record, state, list->tick);
 }
 
-/* A record's time lags by a part of the old timeout, which may be more than all of a shorter one. */
+/* A record's time lags by a part of the old timeout, which may be more than all of a shorter one.
+ */
 static void set_idle_timeouts(struct dataplane *dp, struct lb_header *header,
 			      const struct change *change, size_t count)
 {
@@ -98,8 +102,8 @@ static void set_idle_timeouts(struct dataplane *dp, struct lb_header *header,
 		uint16_t id = view.head->id;
 
 		for (int protocol = 0; dp->index_of[id] && protocol < LB_PROTOCOLS; protocol++)
-			list.any |= list.shorter[id][protocol] =
-				view.stored->idle_ticks[protocol] < header->idle_ticks[id][protocol];
+			list.any |= list.shorter[id][protocol] = view.stored->idle_ticks[protocol] <
+								 header->idle_ticks[id][protocol];
 	}
 	if (list.any)
 		flows_visit(&dp->maps.flows, 0, dp->maps.flows.entries, touch_if_shorter, &list);
@@ -162,7 +166,8 @@ static int apply(struct dataplane *dp, const struct dataplane_desired *desired, 
 	if (result == -ENOSPC)
 		result = write_afresh(dp, desired, size, &next.arena, &change, err);
 	if (!result)
-		result = install_prepare(dp, &next, change.counters, desired->config->max_flows, err);
+		result = install_prepare(dp, &next, change.counters, desired->config->max_flows,
+					 err);
 	if (!result)
 		result = publish(dp, &next, &change, count, err);
 	if (result) {
@@ -174,7 +179,8 @@ static int apply(struct dataplane *dp, const struct dataplane_desired *desired, 
 	return 0;
 }
 
-int dataplane_apply(struct dataplane *dp, const struct dataplane_desired *desired, struct error *err)
+int dataplane_apply(struct dataplane *dp, const struct dataplane_desired *desired,
+		    struct error *err)
 {
 	int result = dataplane_check(desired->config, err);
 	struct error ignored;

@@ -7,7 +7,9 @@
 
 #include "dataplane/stored.h"
 
-enum { PARTS_OF_A_SERVICE = 4 };
+enum {
+	PARTS_OF_A_SERVICE = 4
+};
 
 static size_t whole_lines(size_t size)
 {
@@ -52,9 +54,11 @@ static size_t list_published(struct lb_header *header, struct extent *used)
 		used[count++] = (struct extent){ offset, view.stored->size };
 		used[count++] = (struct extent){ view.head->table, stored_table_size(view.head) };
 		if (view.base)
-			used[count++] = (struct extent){ view.head->base, stored_base_size(view.head) };
+			used[count++] =
+				(struct extent){ view.head->base, stored_base_size(view.head) };
 		if (view.hops)
-			used[count++] = (struct extent){ view.head->hops, stored_hops_size(view.head) };
+			used[count++] =
+				(struct extent){ view.head->hops, stored_hops_size(view.head) };
 	}
 	return count;
 }

@@ -4,7 +4,9 @@
 
 #include "dataplane/maps.h"
 
-enum { ARENA_MAX_SIZE = 1 << 29 }; /* the largest variable offset that the verifier allows */
+enum {
+	ARENA_MAX_SIZE = 1 << 29
+}; /* the largest variable offset that the verifier allows */
 
 struct extent {
 	uint32_t start, size;

@@ -14,10 +14,11 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#define USUAL_BPFFS "/sys/fs/bpf"
-
 /* Before Linux 6.4 a log that does not fit loses its end, so the buffer is large. */
-enum { LOG_SIZE = 64 << 20, LOG_TAIL = 700 };
+enum {
+	LOG_SIZE = 64 << 20,
+	LOG_TAIL = 700
+};
 
 int bpf_require_privilege(struct error *err)
 {
@@ -46,7 +47,8 @@ int make_folders(const char *path, mode_t mode)
 
 	if (snprintf(partial, sizeof(partial), "%s", path) >= (int)sizeof(partial))
 		return -ENAMETOOLONG;
-	for (char *slash = strchr(partial + !!*partial, '/'); slash; slash = strchr(slash + 1, '/')) {
+	for (char *slash = strchr(partial + !!*partial, '/'); slash;
+	     slash = strchr(slash + 1, '/')) {
 		*slash = '\0';
 		mkdir(partial, 0755);
 		*slash = '/';
@@ -54,8 +56,7 @@ int make_folders(const char *path, mode_t mode)
 	return mkdir(path, mode) && errno != EEXIST ? -errno : 0;
 }
 
-/* Judges a missing folder by the nearest one above it that exists. */
-static bool is_on_bpffs(const char *path)
+bool bpf_is_on_bpffs(const char *path)
 {
 	char nearest[PATH_MAX], *slash;
 	struct statfs system;
@@ -75,9 +76,9 @@ int bpf_prepare_pin_dir(const char *pin_dir, struct error *err)
 	bool usual = !strncmp(pin_dir, USUAL_BPFFS "/", strlen(USUAL_BPFFS "/"));
 	int result;
 
-	if (usual && !is_on_bpffs(pin_dir))
+	if (usual && !bpf_is_on_bpffs(pin_dir))
 		mount("bpf", USUAL_BPFFS, "bpf", MS_NOSUID | MS_NODEV | MS_NOEXEC, "mode=0700");
-	if (!is_on_bpffs(pin_dir))
+	if (!bpf_is_on_bpffs(pin_dir))
 		return error_set(err, -ENOTSUP,
 				 "%s: not on a BPF file system (bpffs); run `mount -t bpf bpf %s`, "
 				 "or choose another --pin-dir",
@@ -126,7 +127,8 @@ int bpf_load_explained(struct bpf_object *object, struct error *err)
 			  "cannot load the BPF program: not permitted; it takes root, or CAP_BPF, "
 			  "CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace");
 	else if (result)
-		error_system(err, result, "cannot load the BPF program (RINGLB_DEBUG=1 tells more)");
+		error_system(err, result,
+			     "cannot load the BPF program (RINGLB_DEBUG=1 tells more)");
 	free(log);
 	return result;
 }

@@ -8,6 +8,11 @@
 /* Fails with the names of the capabilities that are missing. */
 int bpf_require_privilege(struct error *err);
 
+#define USUAL_BPFFS "/sys/fs/bpf"
+
+/* Judges a missing folder by the nearest one above it that exists. */
+bool bpf_is_on_bpffs(const char *path);
+
 /* Creates the folder if it is missing, and makes sure that it is on a BPF file system. One is
  * mounted only at its usual place, /sys/fs/bpf. */
 int bpf_prepare_pin_dir(const char *pin_dir, struct error *err);

@@ -45,7 +45,8 @@ static void pair_by_name(struct writer *writer)
 		for (size_t step = 0; step < dp->service_count; step++) {
 			size_t old = (next + step) % dp->service_count;
 
-			if (!strcmp(dataplane_view(dp, old).stored->name, writer->config->services[i].name)) {
+			if (!strcmp(dataplane_view(dp, old).stored->name,
+				    writer->config->services[i].name)) {
 				continue_service(writer, i, old);
 				next = old + 1;
 				break;
@@ -59,12 +60,14 @@ static void pair_by_address(struct writer *writer)
 	struct lb_header *header = dataplane_header(writer->dp);
 
 	for (size_t i = 0; i < writer->config->service_count; i++) {
-		uint32_t offset =
-			writer->old[i] ? 0 : directory_overlap(header, &writer->config->services[i]);
+		uint32_t offset = writer->old[i]
+					  ? 0
+					  : directory_overlap(header, &writer->config->services[i]);
 
 		if (offset)
-			continue_service(writer, i,
-					 writer->dp->index_of[stored_view(header, offset).head->id] - 1);
+			continue_service(
+				writer, i,
+				writer->dp->index_of[stored_view(header, offset).head->id] - 1);
 	}
 }
 
@@ -79,7 +82,8 @@ static void pair_services(struct writer *writer)
 		struct service_view view = dataplane_view(dp, i);
 
 		if (!writer->continued[i])
-			writer->root.retired_packets += counters_of_service(&dp->maps.counters, &view).packets;
+			writer->root.retired_packets +=
+				counters_of_service(&dp->maps.counters, &view).packets;
 	}
 }
 
@@ -133,7 +137,8 @@ static int write_all(struct writer *writer, struct arena_space *space, struct ch
 	change->due = writer->draft.due;
 	change->counters = writer->pool.end;
 	writer->root.max_flows = writer->config->max_flows;
-	result = directory_write(space, writer->config, writer->offsets, writer->root, &change->root);
+	result = directory_write(space, writer->config, writer->offsets, writer->root,
+				 &change->root);
 	return result == -ENOMEM ? error_system(err, result, "cannot list the services") : result;
 }
 

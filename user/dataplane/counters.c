@@ -4,7 +4,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
-enum { COUNTERS_IN_A_PAGE = 256 };
+enum {
+	COUNTERS_IN_A_PAGE = 256
+};
 
 static void mark_taken(struct counter_pool *pool, uint32_t index)
 {
@@ -55,8 +57,9 @@ int counters_create(struct array_map *map, uint32_t capacity, struct error *err)
 
 	if (cpus < 0)
 		return error_system(err, cpus, "cannot read /sys/devices/system/cpu/possible");
-	result = array_create(map, "ringlb_counters",
-			      pages * COUNTERS_IN_A_PAGE * sizeof(struct lb_counter), cpus + 1, err);
+	result =
+		array_create(map, "ringlb_counters",
+			     pages * COUNTERS_IN_A_PAGE * sizeof(struct lb_counter), cpus + 1, err);
 	return result ? result : array_map_all(map, err);
 }
 

@@ -5,7 +5,9 @@
 #include "dataplane/stored.h"
 
 /* More than two configurations at the limits, with their vacated seats, can use. */
-enum { COUNTER_LIMIT = 1 << 22 };
+enum {
+	COUNTER_LIMIT = 1 << 22
+};
 
 /* Which counters are in use while a change is drafted. */
 struct counter_pool {

@@ -4,7 +4,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { FACTORS_TRIED = 16, MAX_GROWTH = 3 };
+enum {
+	FACTORS_TRIED = 16,
+	MAX_GROWTH = 3
+};
 
 struct match {
 	struct address address;
@@ -106,7 +109,8 @@ static size_t place_entries(const struct listing *listing, uint64_t root, struct
 	memset(places, 0, ((1UL << (32 - (root & 31))) + LB_MAX_PROBES) * sizeof(*places));
 	for (size_t i = 0; i < listing->entry_count; i++) {
 		const struct lb_address *entry = &listing->entries[i];
-		struct lb_address *home = places + lb_directory_index(root, entry->family, entry->address);
+		struct lb_address *home =
+			places + lb_directory_index(root, entry->family, entry->address);
 		int probe = 0;
 
 		while (home[probe].family)
@@ -152,7 +156,8 @@ static uint32_t write_port_lists(struct listing *listing, uint8_t *arena, uint32
 			uint32_t *sole = &list->sole[match->pair.key >> 16];
 
 			pairs[j] = match->pair;
-			*sole = !*sole || *sole == pairs[j].value ? pairs[j].value : LB_SEVERAL_SERVICES;
+			*sole = !*sole || *sole == pairs[j].value ? pairs[j].value
+								  : LB_SEVERAL_SERVICES;
 		}
 		offset += (1 + list->count) * sizeof(*pairs);
 	}
@@ -168,8 +173,8 @@ static int write_index(struct arena_space *space, struct listing *listing, int b
 	struct lb_address *directory;
 	uint32_t start;
 
-	root->size = index_size(places, listing->entry_count, listing->match_count,
-				root->service_count);
+	root->size =
+		index_size(places, listing->entry_count, listing->match_count, root->service_count);
 	start = arena_reserve(space, root->size);
 	if (!start)
 		return -ENOSPC;
@@ -233,7 +238,8 @@ static bool overlaps(const struct lb_pair *pair, const struct config_service *se
 	uint32_t first = (uint16_t)pair->key;
 
 	for (size_t i = 0; service->protocols[pair->key >> 16] && i < service->port_count; i++)
-		if (service->ports[i].first <= first + pair->span && first <= service->ports[i].last)
+		if (service->ports[i].first <= first + pair->span &&
+		    first <= service->ports[i].last)
 			return true;
 	return false;
 }

@@ -5,12 +5,16 @@
 #include <sys/mman.h>
 
 /* At a third full, fewer than one flow in 100,000 finds all of its buckets taken. */
-enum { RECORDS_FOR_A_FLOW = 3, LEAST_BUCKETS = 2 * LB_BUCKET_GRAIN };
+enum {
+	RECORDS_FOR_A_FLOW = 3,
+	LEAST_BUCKETS = 2 * LB_BUCKET_GRAIN
+};
 
 uint32_t flows_buckets(uint32_t max_flows)
 {
 	uint32_t grain = LB_BUCKET_GRAIN * LB_WAYS;
-	uint32_t buckets = ((uint64_t)max_flows * RECORDS_FOR_A_FLOW + grain - 1) / grain * LB_BUCKET_GRAIN;
+	uint32_t buckets =
+		((uint64_t)max_flows * RECORDS_FOR_A_FLOW + grain - 1) / grain * LB_BUCKET_GRAIN;
 
 	return buckets < LEAST_BUCKETS ? LEAST_BUCKETS : buckets;
 }
@@ -41,7 +45,8 @@ int flows_visit(const struct array_map *map, uint32_t first, uint32_t count, flo
 	int result = 0;
 
 	for (; !result && first < end; first += FLOWS_STRIDE)
-		result = visit_stride(map, first, end - first < FLOWS_STRIDE ? end - first : FLOWS_STRIDE,
+		result = visit_stride(map, first,
+				      end - first < FLOWS_STRIDE ? end - first : FLOWS_STRIDE,
 				      visit, context);
 	return result;
 }
@@ -75,7 +80,8 @@ void flows_clear(struct lb_record *record, uint64_t state, uint64_t tick)
 void flows_touch(struct lb_record *record, uint64_t state, uint64_t tick)
 {
 	swap_state(record, state,
-		   lb_state(tick, lb_state_service(state), lb_state_seat(state), lb_state_phase(state)));
+		   lb_state(tick, lb_state_service(state), lb_state_seat(state),
+			    lb_state_phase(state)));
 }
 
 static struct lb_record *place_of(const struct array_map *map, uint64_t tag, uint32_t place)

@@ -9,7 +9,9 @@ uint32_t flows_buckets(uint32_t max_flows);
 typedef void flow_visitor(void *context, struct lb_record *record, uint64_t state);
 
 /* Buckets are mapped only while they are visited. `first` is a multiple of FLOWS_STRIDE. */
-enum { FLOWS_STRIDE = 1 << 16 };
+enum {
+	FLOWS_STRIDE = 1 << 16
+};
 int flows_visit(const struct array_map *map, uint32_t first, uint32_t count, flow_visitor *visit,
 		void *context);
 

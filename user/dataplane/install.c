@@ -8,7 +8,9 @@
 #include "dataplane/links.h"
 #include "dataplane/sweep.h"
 
-enum { SPARE_COUNTERS = 1024 };
+enum {
+	SPARE_COUNTERS = 1024
+};
 
 static int prepare_flows(struct dataplane *dp, struct maps *next, uint32_t max_flows,
 			 struct error *err)
@@ -37,14 +39,16 @@ int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, 
 
 	if (!result && counters > counters_capacity(&next->counters)) {
 		next->counters = (struct array_map){ 0 };
-		result = counters_create(&next->counters, counters + counters / 4 + SPARE_COUNTERS, err);
+		result = counters_create(&next->counters, counters + counters / 4 + SPARE_COUNTERS,
+					 err);
 		if (!result)
 			counters_carry(&next->counters, &dp->maps.counters);
 	}
 	return result ? result : prepare_flows(dp, next, max_flows, err);
 }
 
-static int switch_links(const char *pin_dir, const struct maps *maps, int program, struct error *err)
+static int switch_links(const char *pin_dir, const struct maps *maps, int program,
+			struct error *err)
 {
 	int result = maps_pin(maps, pin_dir, err);
 

@@ -45,7 +45,6 @@ static int link_open(const char *pin_dir, uint32_t ifindex, struct link_info *ou
 	if (fd < 0)
 		return fd;
 	if (bpf_obj_get_info_by_fd(fd, &info, &size) || !info.xdp.ifindex) {
-		bpf_pin_remove(pin_dir, pin_name(ifindex).text);
 		close(fd);
 		return -ENOENT;
 	}
@@ -75,15 +74,17 @@ static int explain_native(const char *name, int code, const char *lead, struct e
 	int mtu = ask_interface(name, SIOCGIFMTU).ifr_mtu;
 
 	if (code == -EOPNOTSUPP)
-		return error_set(err, code,
-				 "%s: %s: its driver has no native XDP, or not with the present "
-				 "offloads; `xdp_mode: generic` works on any interface, more slowly",
-				 name, lead);
+		return error_set(
+			err, code,
+			"%s: %s: its driver has no native XDP, or not with the present "
+			"offloads; `xdp_mode: generic` works on any interface, more slowly",
+			name, lead);
 	if (code == -ERANGE || (code == -EINVAL && mtu > 1500))
-		return error_set(err, code,
-				 "%s: %s: its MTU (%d), or its peer's, is too large for native XDP; "
-				 "lower it with `ip link set %s mtu 1500`, or set `xdp_mode: generic`",
-				 name, lead, mtu, name);
+		return error_set(
+			err, code,
+			"%s: %s: its MTU (%d), or its peer's, is too large for native XDP; "
+			"lower it with `ip link set %s mtu 1500`, or set `xdp_mode: generic`",
+			name, lead, mtu, name);
 	return error_set(err, code,
 			 "%s: %s: the driver refused native XDP (%s); see `dmesg` and "
 			 "`ringlb doctor`, or set `xdp_mode: generic`",
@@ -173,7 +174,8 @@ static int check_attachable(const char *pin_dir, const char *name, struct error 
 	struct link_info links[CONFIG_MAX_INTERFACES];
 
 	if (type != ARPHRD_ETHER && type != ARPHRD_LOOPBACK)
-		return error_set(err, -EINVAL, "%s: cannot attach: not an Ethernet interface", name);
+		return error_set(err, -EINVAL, "%s: cannot attach: not an Ethernet interface",
+				 name);
 	if (links_list(pin_dir, links) == CONFIG_MAX_INTERFACES)
 		return error_set(err, -ENOSPC,
 				 "%s: cannot attach: %d interfaces are the limit; detach one first",
@@ -191,7 +193,8 @@ int links_attach(const char *pin_dir, const char *name, int program, enum config
 	err->text[0] = '\0';
 	if (!ifindex)
 		return error_set(err, -ENODEV,
-				 "%s: cannot attach: no such interface; `ip link` lists them", name);
+				 "%s: cannot attach: no such interface; `ip link` lists them",
+				 name);
 	fd = link_open(pin_dir, ifindex, &link);
 	if (fd < 0) {
 		result = check_attachable(pin_dir, name, err);
@@ -212,9 +215,10 @@ int links_detach(const char *pin_dir, const char *name, struct error *err)
 	int fd = ifindex ? link_open(pin_dir, ifindex, &link) : -ENOENT, result;
 
 	if (fd == -ENOENT)
-		return error_set(err, fd, "%s: %s", name,
-				 ifindex ? "not attached with this --pin-dir; `ringlb status` lists what is"
-					 : "no such interface; `ip link` lists them");
+		return error_set(
+			err, fd, "%s: %s", name,
+			ifindex ? "not attached with this --pin-dir; `ringlb status` lists what is"
+				: "no such interface; `ip link` lists them");
 	if (fd < 0)
 		return error_system(err, fd, "%s: cannot open its link in %s", name, pin_dir);
 	result = bpf_link_detach(fd);
@@ -245,10 +249,11 @@ int links_update(const char *pin_dir, int program, struct error *err)
 
 static int by_ifindex(const void *a, const void *b)
 {
-	return (int)((const struct link_info *)a)->ifindex - (int)((const struct link_info *)b)->ifindex;
+	return (int)((const struct link_info *)a)->ifindex -
+	       (int)((const struct link_info *)b)->ifindex;
 }
 
-size_t links_list(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFACES])
+static size_t list(const char *pin_dir, struct link_info *links, bool prune)
 {
 	DIR *folder = opendir(pin_dir);
 	const struct dirent *entry;
@@ -259,15 +264,30 @@ size_t links_list(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFA
 	while (count < CONFIG_MAX_INTERFACES && (entry = readdir(folder))) {
 		int fd;
 
-		if (strncmp(entry->d_name, PIN_PREFIX, strlen(PIN_PREFIX)))
+		if (strncmp(entry->d_name, PIN_PREFIX, strlen(PIN_PREFIX)) != 0)
 			continue;
-		fd = link_open(pin_dir, strtoul(entry->d_name + strlen(PIN_PREFIX), NULL, 10), &links[count]);
+		fd = link_open(pin_dir, strtoul(entry->d_name + strlen(PIN_PREFIX), NULL, 10),
+			       &links[count]);
 		if (fd >= 0) {
 			close(fd);
 			count++;
+		} else if (fd == -ENOENT && prune) {
+			bpf_pin_remove(pin_dir, entry->d_name);
 		}
 	}
 	closedir(folder);
 	qsort(links, count, sizeof(*links), by_ifindex);
 	return count;
+}
+
+size_t links_list(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFACES])
+{
+	return list(pin_dir, links, false);
+}
+
+size_t links_prune(const char *pin_dir)
+{
+	struct link_info links[CONFIG_MAX_INTERFACES];
+
+	return list(pin_dir, links, true);
 }

@@ -21,5 +21,7 @@ int links_detach(const char *pin_dir, const char *name, struct error *err);
 
 int links_update(const char *pin_dir, int program, struct error *err);
 
-/* Returns how many there are, by index. Unpins links whose interface is gone. */
+/* Returns how many there are, by index. */
 size_t links_list(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFACES]);
+/* Unpins the links whose interface is gone, and returns how many are left. */
+size_t links_prune(const char *pin_dir);

@@ -9,7 +9,11 @@
 #include "balancer.skel.h"
 #include "dataplane/bpf_support.h"
 
-enum { DATAGRAMS = 16384, DATAGRAM_BYTES = 192, EVENT_BYTES = 1 << 18 };
+enum {
+	DATAGRAMS = 16384,
+	DATAGRAM_BYTES = 192,
+	EVENT_BYTES = 1 << 18
+};
 
 size_t array_bytes(const struct array_map *map)
 {

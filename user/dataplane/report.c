@@ -35,7 +35,8 @@ uint64_t dataplane_flow_table_full(const struct dataplane *dp)
 	return dp->sweep.table_full;
 }
 
-void dataplane_service_report(const struct dataplane *dp, size_t service, struct service_report *out)
+void dataplane_service_report(const struct dataplane *dp, size_t service,
+			      struct service_report *out)
 {
 	struct service_view view = dataplane_view(dp, service);
 	struct lb_counter sent = counters_of_service(&dp->maps.counters, &view);
@@ -121,8 +122,9 @@ const char *dataplane_outcome_name(enum lb_outcome outcome)
 const char *dataplane_choice_name(enum lb_choice choice)
 {
 	static const char *const names[] = {
-		[LB_CHOICE_NONE] = "none",         [LB_CHOICE_OWNER] = "owner", [LB_CHOICE_NEW] = "new",
-		[LB_CHOICE_RECORD] = "record",     [LB_CHOICE_BASE] = "base",   [LB_CHOICE_QUIC] = "quic",
+		[LB_CHOICE_NONE] = "none",         [LB_CHOICE_OWNER] = "owner",
+		[LB_CHOICE_NEW] = "new",           [LB_CHOICE_RECORD] = "record",
+		[LB_CHOICE_BASE] = "base",         [LB_CHOICE_QUIC] = "quic",
 		[LB_CHOICE_FRAGMENT] = "fragment",
 	};
 

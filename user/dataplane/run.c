@@ -37,7 +37,8 @@ static int start_tracing(struct dataplane *dp, struct error *err)
 	if (!dp->verdicts)
 		dp->verdicts = calloc(1, sizeof(*dp->verdicts));
 	if (dp->verdicts && !dp->verdicts->events)
-		dp->verdicts->events = ring_buffer__new(dp->maps.events, keep_event, dp->verdicts, NULL);
+		dp->verdicts->events =
+			ring_buffer__new(dp->maps.events, keep_event, dp->verdicts, NULL);
 	if (!dp->verdicts || !dp->verdicts->events)
 		return error_system(err, -errno, "cannot read the program's verdicts");
 	dp->verdicts->heard = false;
@@ -72,8 +73,8 @@ static int read_verdict(struct dataplane *dp, struct dataplane_verdict *verdict,
 	return 0;
 }
 
-int dataplane_run(struct dataplane *dp, struct dataplane_run *run, struct dataplane_verdict *verdict,
-		  struct error *err)
+int dataplane_run(struct dataplane *dp, struct dataplane_run *run,
+		  struct dataplane_verdict *verdict, struct error *err)
 {
 	LIBBPF_OPTS(bpf_test_run_opts, test, .data_in = run->frame, .data_size_in = run->size,
 		    .data_out = run->out,

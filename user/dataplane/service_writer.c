@@ -34,7 +34,8 @@ static void start_draft(struct draft *draft, uint16_t id)
 			      .size = service->table_size,
 			      .port_mask = service->hash_on == HASH_ON_FLOW ? UINT16_MAX : 0 },
 		.id = id,
-		.counter = draft->old.head ? draft->old.head->counter : counter_pool_take(draft->pool),
+		.counter =
+			draft->old.head ? draft->old.head->counter : counter_pool_take(draft->pool),
 		.gue_port = htobe16(service->gue_port),
 	};
 	draft->stored = (struct stored_service){
@@ -50,9 +51,12 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 {
 	size_t count = draft->service->backend_count;
 	const uint8_t settings[] = {
-		draft->head.entry_shift,        draft->service->second_chance,
-		draft->stored.tracking[LB_TCP], draft->stored.tracking[LB_UDP],
-		draft->watching,                draft->stored.timers[TIMER_GEOMETRY] != 0,
+		draft->head.entry_shift,
+		draft->service->second_chance,
+		draft->stored.tracking[LB_TCP],
+		draft->stored.tracking[LB_UDP],
+		draft->watching,
+		draft->stored.timers[TIMER_GEOMETRY] != 0,
 	};
 	uint64_t hash = XXH64(settings, sizeof(settings), fingerprint);
 

@@ -14,7 +14,7 @@ struct live_service {
 	struct cached_ring *ring;
 	uint16_t *seat_of; /* by member */
 	size_t member_count;
-	bool rebuilt; /* by the last apply */
+	bool rebuilt;             /* by the last apply */
 	char digest[DIGEST_SIZE]; /* empty until it is asked for */
 };
 
@@ -23,7 +23,7 @@ struct sweep {
 	bool running;
 	uint32_t next_bucket;
 	uint64_t started, passes;
-	uint64_t table_full; /* that counter, when last looked at */
+	uint64_t table_full;           /* that counter, when last looked at */
 	uint8_t *held[LB_SERVICE_IDS]; /* a bit for each slot whose watch a record still needs */
 	uint64_t flows, flows_so_far;
 	uint32_t *open, *open_so_far; /* flows, by the seat's counter */

@@ -2,7 +2,8 @@
  * and changes with the tables in the same atomic step. Pinned state: see LB_LAYOUT_VERSION.
  *
  *   index:   stored_root | directory | port lists | offsets of the services
- *   service: lb_service | lb_backend for each seat | stored_service | stored_seat each | QUIC ids */
+ *   service: lb_service | lb_backend for each seat | stored_service | stored_seat each | QUIC ids
+ */
 #pragma once
 
 #include "config/config.h"
@@ -22,12 +23,17 @@ struct stored_root {
 /* When something began that lasts for one lifetime of a flow record; 0: it is not going on.
  * Timers 1 to 3 are those of the cohorts. */
 enum stored_timer {
-	TIMER_GEOMETRY,  /* the hash or the table's size has changed */
+	TIMER_GEOMETRY,   /* the hash or the table's size has changed */
 	TIMER_LINGER = 4, /* tracking has become `always`, and older flows are not yet on record */
 	TIMER_COUNT,
 };
 
-enum stored_tracking { STORED_UNSERVED, STORED_ON_CHANGE, STORED_ALWAYS, STORED_NEVER };
+enum stored_tracking {
+	STORED_UNSERVED,
+	STORED_ON_CHANGE,
+	STORED_ALWAYS,
+	STORED_NEVER
+};
 
 struct stored_service {
 	char name[128];
@@ -43,8 +49,15 @@ struct stored_service {
 	uint8_t reserved[43];
 };
 
-/* A seat is not given to another backend until a whole sweep has cleared the records that name it. */
-enum seat_use { SEAT_FREE, SEAT_MEMBER, SEAT_VACATED, SEAT_PURGING, SEAT_PURGED };
+/* A seat is not given to another backend until a whole sweep has cleared the records that name it.
+ */
+enum seat_use {
+	SEAT_FREE,
+	SEAT_MEMBER,
+	SEAT_VACATED,
+	SEAT_PURGING,
+	SEAT_PURGED
+};
 
 enum seat_flag {
 	SEAT_HEALTHY = 1,

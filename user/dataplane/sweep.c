@@ -56,9 +56,11 @@ static void start_pass(struct dataplane *dp)
 
 static bool is_alive(const struct dataplane *dp, uint64_t state, uint64_t tick)
 {
-	uint32_t idle = dataplane_header(dp)->idle_ticks[lb_state_service(state)][lb_state_protocol(state)];
+	uint32_t idle =
+		dataplane_header(dp)->idle_ticks[lb_state_service(state)][lb_state_protocol(state)];
 
-	return dp->index_of[lb_state_service(state)] && lb_state_age(state, tick) <= lb_lifetime(idle);
+	return dp->index_of[lb_state_service(state)] &&
+	       lb_state_age(state, tick) <= lb_lifetime(idle);
 }
 
 /* False if no packet will look at the record. */

@@ -137,9 +137,10 @@ static int renew(struct tracer *tracer, struct error *err)
 		struct service_view view = find_service(header, tracer->options.service, 0);
 
 		if (!view.head)
-			return error_set(err, -ENOENT,
-					 "no service \"%s\" is in force; `ringlb status` lists them",
-					 tracer->options.service);
+			return error_set(
+				err, -ENOENT,
+				"no service \"%s\" is in force; `ringlb status` lists them",
+				tracer->options.service);
 		filter.service = view.head->id + 1;
 	}
 	tracer->renewed = coarse_now();

@@ -22,7 +22,7 @@ struct traced_packet {
 	const char *service;              /* NULL: none */
 	struct address backend, owner;    /* family 0: none */
 	bool watched;
-	uint64_t time; /* nanoseconds of CLOCK_MONOTONIC */
+	uint64_t time;        /* nanoseconds of CLOCK_MONOTONIC */
 	const uint8_t *frame; /* as it arrived; at most LB_TRACE_BYTES of it */
 	uint32_t captured, size;
 };

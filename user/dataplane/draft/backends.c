@@ -5,10 +5,16 @@
 
 #include "dataplane/draft/draft.h"
 
-enum { IP4_HEADER = 20, IP6_HEADER = 40, UDP_HEADER = 8, NANOSECONDS_IN_MS = 1000000 };
+enum {
+	IP4_HEADER = 20,
+	IP6_HEADER = 40,
+	UDP_HEADER = 8,
+	NANOSECONDS_IN_MS = 1000000
+};
 
 /* For `replay` and tests: addresses from the ranges that are kept for documentation. */
-static struct next_hop made_up_hop(const struct config *config, const struct config_backend *backend)
+static struct next_hop made_up_hop(const struct config *config,
+				   const struct config_backend *backend)
 {
 	static const struct address source4 = { AF_INET, { 198, 51, 100, 1 } };
 	static const struct address source6 = { AF_INET6, { 0x20, 0x01, 0x0d, 0xb8, [15] = 1 } };
@@ -83,9 +89,10 @@ static enum backend_health describe_member(struct draft *draft, size_t member)
 	if (desired->describe)
 		desired->describe(desired->context, draft->index, member, &condition);
 	describe_path(&draft->backends[seat], draft->service, &backend->address, &condition.hop);
-	draft->alive[member] = condition.health == HEALTH_UP ||
-			       (condition.health == HEALTH_UNKNOWN && draft->stays[seat] &&
-				!draft->old.stored->past && draft->seats[seat].flags & SEAT_HEALTHY);
+	draft->alive[member] =
+		condition.health == HEALTH_UP ||
+		(condition.health == HEALTH_UNKNOWN && draft->stays[seat] &&
+		 !draft->old.stored->past && draft->seats[seat].flags & SEAT_HEALTHY);
 	return condition.health;
 }
 

@@ -32,7 +32,7 @@ struct draft {
 	/* By seat. */
 	struct lb_backend backends[LB_MAX_SEATS];
 	struct stored_seat seats[LB_MAX_SEATS];
-	bool stays[LB_MAX_SEATS]; /* the same backend is a member before and after */
+	bool stays[LB_MAX_SEATS];              /* the same backend is a member before and after */
 	uint16_t seat_index[2 * LB_MAX_SEATS]; /* a hash table, by address */
 
 	/* By member. */

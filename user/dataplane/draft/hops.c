@@ -1,10 +1,8 @@
-/* Second chance: for each slot its earlier owners, the latest first, and then the next two on the
+/* Second chance: for each slot its earlier owners, the latest first, and then the next on the
  * ring, which is where a balancer with no history would guess that its flows were. */
 #include <string.h>
 
 #include "dataplane/draft/draft.h"
-
-enum { GUESSES = 2 };
 
 struct hop_list {
 	uint16_t *entries;
@@ -40,13 +38,11 @@ static void append_earlier_owners(const struct draft *draft, uint32_t slot, stru
 static void append_guesses(const struct draft *draft, const struct ring *ring, uint32_t slot,
 			   struct hop_list *list)
 {
-	uint16_t members[GUESSES + 1];
-	size_t count = ring_preference(ring, slot, draft->alive, members, GUESSES + 1);
+	uint16_t members[GUE_MAX_HOPS + 1];
+	size_t count = ring_preference(ring, slot, draft->alive, members, GUE_MAX_HOPS + 1);
 
-	for (size_t i = 0, guessed = 0; i < count && guessed < GUESSES; i++) {
+	for (size_t i = 0; i < count; i++)
 		append(list, draft->seat_of[members[i]], 0);
-		guessed += draft->seat_of[members[i]] != list->owner;
-	}
 }
 
 void draft_hops(struct draft *draft, const struct ring *ring)
@@ -55,7 +51,8 @@ void draft_hops(struct draft *draft, const struct ring *ring)
 
 	memset(draft->hops, 0, stored_hops_size(&draft->head));
 	for (uint32_t slot = 0; slot < draft->head.geometry.size; slot++) {
-		struct hop_list list = { &draft->hops[(size_t)slot * GUE_MAX_HOPS], 0, draft->owners[slot] };
+		struct hop_list list = { &draft->hops[(size_t)slot * GUE_MAX_HOPS], 0,
+					 draft->owners[slot] };
 
 		if (history)
 			append_earlier_owners(draft, slot, &list);

@@ -17,9 +17,11 @@ static uint32_t step_of(uint32_t slot)
 
 /* Until its turn a slot stays where it is, and so moves once. If it cannot stay, it waits with the
  * `stand_in`: the member that would have it without those that are ramping. */
-static uint32_t hold_back(const struct draft *draft, uint32_t slot, uint32_t member, uint32_t stand_in)
+static uint32_t hold_back(const struct draft *draft, uint32_t slot, uint32_t member,
+			  uint32_t stand_in)
 {
-	uint32_t present = draft_keeps_slots(draft) ? stored_entry(&draft->old, slot) >> 1 : LB_NOBODY;
+	uint32_t present =
+		draft_keeps_slots(draft) ? stored_entry(&draft->old, slot) >> 1 : LB_NOBODY;
 
 	if (draft->stays[present] && draft->seats[present].flags & SEAT_USABLE)
 		return present;

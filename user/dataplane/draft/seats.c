@@ -43,7 +43,8 @@ static void copy_old_seats(struct draft *draft)
 		const struct stored_seat *old = &draft->old.seats[seat];
 
 		draft->stays[seat] = false;
-		draft->backends[seat] = (struct lb_backend){ .counter = draft->old.backends[seat].counter };
+		draft->backends[seat] =
+			(struct lb_backend){ .counter = draft->old.backends[seat].counter };
 		draft->seats[seat] = (struct stored_seat){
 			.address = old->address,
 			.use = old->use == SEAT_MEMBER ? SEAT_VACATED : old->use,
@@ -80,8 +81,8 @@ static uint32_t find_seat(struct draft *draft, struct seat_search *search)
 			return search->free;
 	if (draft->head.seat_count < draft_seat_limit(draft->service->backend_count))
 		return draft->head.seat_count++;
-	/* Members change faster than sweeps end. Records of the removed backend, whose flows are lost
-	 * anyway, may then lead to the new one. */
+	/* Members change faster than sweeps end. Records of the removed backend, whose flows are
+	 * lost anyway, may then lead to the new one. */
 	while (draft->seats[search->vacated].use == SEAT_MEMBER)
 		search->vacated++;
 	free_seat(draft, search->vacated);
@@ -118,9 +119,11 @@ void draft_seats(struct draft *draft)
 			draft->seat_of[i] = find_seat(draft, &search);
 			take_seat(draft, draft->seat_of[i], &service->backends[i].address);
 		}
-	while (draft->head.seat_count > 1 && draft->seats[draft->head.seat_count - 1].use == SEAT_FREE)
+	while (draft->head.seat_count > 1 &&
+	       draft->seats[draft->head.seat_count - 1].use == SEAT_FREE)
 		draft->head.seat_count--;
-	for (uint32_t seat = draft->head.seat_count; draft->old.head && seat < draft->old.head->seat_count; seat++)
+	for (uint32_t seat = draft->head.seat_count;
+	     draft->old.head && seat < draft->old.head->seat_count; seat++)
 		draft->stays[seat] = false;
 	draft->head.entry_shift = draft->head.seat_count > NARROW_SEATS;
 	draft->head.entry_mask = draft->head.entry_shift ? UINT16_MAX : UINT8_MAX;

@@ -89,8 +89,8 @@ void draft_tracking(struct draft *draft)
 		change_mode(draft, protocol);
 	end_timers(draft);
 	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++) {
-		draft->head.use_base[protocol] =
-			stored->tracking[protocol] == STORED_ON_CHANGE || stored->lingering[protocol];
+		draft->head.use_base[protocol] = stored->tracking[protocol] == STORED_ON_CHANGE ||
+						 stored->lingering[protocol];
 		draft->watching |= draft->head.use_base[protocol];
 	}
 	change_geometry(draft);

@@ -83,7 +83,8 @@ static void watch_changes(struct draft *draft)
 
 		if (entry != (uint32_t)draft->owners[slot] << 1) {
 			uint32_t before = old_base ? old_base[slot] : 0;
-			uint32_t after = next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
+			uint32_t after =
+				next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
 
 			if (after && !before)
 				draft->stored.timers[cohort] = draft->now;
