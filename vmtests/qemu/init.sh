@@ -3,7 +3,7 @@
 # with the standard output, the standard error and the exit status, each ended likewise.
 # The shell is bash because busybox's own would prefer its `ip` to the real one.
 set -e
-export PATH=/sbin:/bin
+export PATH=/sbin:/bin RINGLB_PIN_DIR=/bpf/ringlb
 
 busybox mkdir -p /bin /bpf /dev /etc /proc /run /sys /tmp /var
 /sbin/busybox --install -s /bin

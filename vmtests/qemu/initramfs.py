@@ -8,9 +8,9 @@ from pathlib import Path
 
 from .kernels import PATH, Kernel, VmError, run
 
-TOOLS = ["bash", "busybox", "ethtool", "ip", "ipvsadm", "modprobe", "sysctl"]
+TOOLS = ["bash", "busybox", "ethtool", "ip", "ipvsadm", "modprobe", "sysctl", "tc"]
 MODULES = ["virtio_pci", "virtio_console", "virtio_net", "8021q", "dummy", "fou", "fou6", "ipip",
-           "ip6_tunnel", "sit", "sch_ingress", "cls_bpf", "crc32c_generic", "ip_vs", "ip_vs_mh",
+           "ip6_tunnel", "sit", "veth", "sch_ingress", "cls_bpf", "crc32c_generic", "ip_vs", "ip_vs_mh",
            "ip_vs_sh", "ip_vs_wrr"]
 
 
