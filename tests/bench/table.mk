@@ -4,5 +4,6 @@ $(O)/tests/bench/table: $(O)/tests/bench/table.o $(O)/libsupport.a $(O)/libringl
 	$(call step,LINK)
 	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS)
 
-bench-table: $(O)/tests/bench/table
+bench-table: $(O)/tests/bench/table $(O)/ringlb
 	$(Q)$<
+	$(Q)tests/bench/lookup.sh $(O)/ringlb

@@ -117,6 +117,19 @@ static int find_stage(const struct search *search, struct stage *stage)
 	return status;
 }
 
+static bool moves_a_name(const struct config_service *old, const struct config_service *new)
+{
+	for (size_t i = 0; i < new->backend_count; i++) {
+		const struct config_backend *backend = &new->backends[i];
+
+		for (size_t j = 0; backend->name[0] && j < old->backend_count; j++)
+			if (!strcmp(backend->name, old->backends[j].name) &&
+			    !address_equal(&backend->address, &old->backends[j].address))
+				return true;
+	}
+	return false;
+}
+
 /* What changes that no weight can make gradual, or NULL. */
 static const char *obstacle(const struct plan *plan, const struct plan_service *pair)
 {
@@ -126,14 +139,16 @@ static const char *obstacle(const struct plan *plan, const struct plan_service *
 		return "algorithm";
 	if (pair->old->table_size != pair->new->table_size)
 		return "table_size";
-	return pair->old->vnodes != pair->new->vnodes ? "vnodes" : NULL;
+	if (pair->old->vnodes != pair->new->vnodes)
+		return "vnodes";
+	return moves_a_name(pair->old, pair->new) ? "a named backend's address" : NULL;
 }
 
 static int add_stage(struct search *search, struct course *course)
 {
 	struct stage stage = { .service = *search->pair.new,
 			       .position = blend_length(search->blend) };
-	const char *cause = obstacle(search->steps->plan, &search->pair);
+	const char *cause = course->count ? NULL : obstacle(search->steps->plan, &search->pair);
 	int status = measure(search, &stage);
 	bool last = stage.moved_share <= search->steps->limit;
 
@@ -242,7 +257,7 @@ static char *compose_yaml(const struct steps *steps, size_t step)
 	return yaml;
 }
 
-/* Old and new backends stand side by side in a step, and may clash: by name or QUIC id, say. */
+/* Old and new backends stand side by side in a step, and may clash: by QUIC id, say. */
 int steps_yaml(const struct steps *steps, size_t step, char **out, struct error *err)
 {
 	char *yaml = compose_yaml(steps, step), name[32];
