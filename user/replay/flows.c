@@ -36,13 +36,9 @@ static bool in_sample(const struct flows *flows, uint64_t key)
 }
 
 /* Never zero, which marks a free entry. */
-static uint64_t key_of(const struct dataplane_verdict *verdict)
+static uint64_t key_of(const struct packet *packet)
 {
-	struct address ends[] = { verdict->client, verdict->destination };
-	uint64_t rest = (uint64_t)verdict->protocol << 32 | (uint32_t)verdict->client_port << 16 |
-			verdict->destination_port;
-
-	return XXH3_64bits_withSeed(ends, sizeof(ends), rest) ?: 1;
+	return XXH3_64bits(&packet->flow, sizeof(packet->flow)) ?: 1;
 }
 
 static struct flow *probe(struct flows *flows, uint64_t key)
@@ -74,9 +70,9 @@ static void halve(struct flows *flows)
 	}
 }
 
-struct flow *flows_find(struct flows *flows, const struct dataplane_verdict *verdict, bool add)
+struct flow *flows_find(struct flows *flows, const struct packet *packet, bool add)
 {
-	uint64_t key = key_of(verdict);
+	uint64_t key = key_of(packet);
 
 	while (in_sample(flows, key)) {
 		struct flow *flow = probe(flows, key);

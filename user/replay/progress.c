@@ -19,7 +19,7 @@ void progress_start(struct progress *progress, int fd)
 
 	*progress = (struct progress){ .wanted = isatty(STDERR_FILENO) };
 	if (!fstat(fd, &file) && S_ISREG(file.st_mode))
-		progress->total = file.st_size - lseek(fd, 0, SEEK_CUR);
+		progress->total = file.st_size;
 }
 
 static uint64_t now_ms(void)

@@ -10,7 +10,7 @@ struct progress {
 	bool wanted, drawn;
 };
 
-/* For the reading of `fd` from where it stands. */
+/* For the reading of `fd`. */
 void progress_start(struct progress *progress, int fd);
 /* Cheap enough to call for each packet. */
 void progress_update(struct progress *progress, uint64_t bytes, uint64_t packets);
