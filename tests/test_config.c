@@ -228,6 +228,7 @@ static void services_are_refused_exactly_when_they_overlap(void **state)
 	static const char *const protocols[] = { NULL, "tcp", "udp", "[tcp, udp]" };
 	unsigned seed = 2, refused = 0;
 
+	(void)state;
 	for (int round = 0; round < 2000; round++) {
 		int host[2], first[2], last[2], protocol[2];
 		char text[400], *to = stpcpy(text, "services:\n");

@@ -39,6 +39,7 @@ static void numbers_are_decimal_and_never_guessed(void **state)
 	};
 	int64_t huge;
 
+	(void)state;
 	check_rows(scalar_number, rows, COUNT(rows));
 	assert_true(scalar_number("18446744073709551696", &huge) && huge > UINT32_MAX);
 }
@@ -52,6 +53,7 @@ static void durations_need_a_unit(void **state)
 		{ "-1s", REFUSED },   { "1m30", REFUSED }, { "s", REFUSED },
 	};
 
+	(void)state;
 	check_rows(scalar_duration, rows, COUNT(rows));
 }
 
@@ -60,6 +62,7 @@ static void written_durations_read_back(void **state)
 	static const uint32_t units[] = { 1, 1000, 60000, 3600000 };
 	unsigned seed = 1;
 
+	(void)state;
 	for (int round = 0; round < 2000; round++) {
 		uint32_t value = rand_r(&seed) % 1000 * units[round % COUNT(units)];
 		int64_t again;
@@ -79,6 +82,7 @@ static void every_spelling_gives_one_address(void **state)
 					     "10.0.0.1/",  "fe80::1%eth0", "1::2::3" };
 	struct address address;
 
+	(void)state;
 	for (size_t i = 0; i < COUNT(same); i++) {
 		assert_int_equal(address_parse(same[i], &address), 0);
 		assert_string_equal(ADDRESS_TEXT(&address), "2001:db8::a");
@@ -92,6 +96,7 @@ static void prefixes_and_endpoints_are_split(void **state)
 	struct prefix prefix;
 	uint16_t port;
 
+	(void)state;
 	assert_int_equal(address_parse_prefix("10.0.255.9/17", &prefix), 0);
 	assert_string_equal(ADDRESS_TEXT(&prefix.address), "10.0.128.0");
 	assert_int_equal(address_parse_endpoint("[::1]:80", &prefix.address, &port), 0);
@@ -102,6 +107,7 @@ static void prefixes_and_endpoints_are_split(void **state)
 
 static void quoted_text_shows_what_cannot_be_seen(void **state)
 {
+	(void)state;
 	assert_string_equal(QUOTED("a\tb\n\033é\xc2\xa0\xe2\x80\x8b"),
 			    "\"a\\tb\\n\\u001bé\\u00a0\\u200b\"");
 	assert_string_equal(QUOTED("caf\xe9"), "\"caf" TEXT_UNREADABLE "\"");
@@ -113,6 +119,7 @@ static void long_text_is_cut_between_characters(void **state)
 		char text[1000] = "", *to = (char *)memset(text, 'a', lead) + lead;
 		const char *quoted;
 
+		(void)state;
 		while (to < text + 900)
 			to = stpcpy(to, "😀");
 		quoted = QUOTED(text);

@@ -256,7 +256,13 @@ def test_file_past_a_limit_is_refused(check, name):
     assert re.match(rf"f:\d+:\d+: .*limit of {limit}\b", check(make(), status=1).stderr)
 
 
+def test_tables_that_would_not_fit_in_the_kernel_are_refused(check):
+    message = check(services(128, 1, "table_size: 2097152"), status=1).stderr
+    assert message.startswith("f: ") and "limit is 512 MB" in message
+
+
 @pytest.mark.parametrize("count, backends", [(4096, 1), (1, 10_000), (1000, 100)])
 def test_large_file_within_the_limits_is_accepted(check, count, backends):
-    report = json.loads(check(services(count, backends), "--json").stdout)
+    keys = "table_size: 4099" if count > 1000 else ""
+    report = json.loads(check(services(count, backends, keys), "--json").stdout)
     assert (report["services"], report["backends"]) == (count, count * backends)

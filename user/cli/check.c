@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "cli/commands.h"
+#include "dataplane/dataplane.h"
 
 static const struct cli_option print_option = {
 	"print", 0, NULL, "print the file as it is understood, with anchors expanded"
@@ -42,6 +43,7 @@ static int print(const struct config *config)
 static int check(const struct cli_args *args)
 {
 	struct config *config;
+	struct error err;
 	int status;
 
 	if (cli_has(args, &print_option) && cli_has(args, &cli_json_option))
@@ -49,7 +51,10 @@ static int check(const struct cli_args *args)
 	status = cli_load_config(args, &config);
 	if (status)
 		return status;
-	status = cli_has(args, &print_option) ? print(config) : summarize(args, config);
+	if (dataplane_check(config, &err))
+		status = cli_fail("%s: %s", cli_config_path(args), err.text);
+	else
+		status = cli_has(args, &print_option) ? print(config) : summarize(args, config);
 	config_free(config);
 	return status;
 }

@@ -166,9 +166,10 @@ static int check_backend(const struct config_service *service, const struct conf
 	if (rules_has_control(backend->name) || rules_has_control(backend->zone))
 		return error_set(err, -EINVAL,
 				 "backend %s has a control character in its name or zone", address);
-	if (config_find_backend(service, &backend->address))
-		return error_set(err, -EEXIST, "service %s already has backend %s",
-				 QUOTED(service->name), address);
+	for (size_t i = 0; i < service->backend_count; i++)
+		if (address_equal(&service->backends[i].address, &backend->address))
+			return error_set(err, -EEXIST, "service %s already has backend %s",
+					 QUOTED(service->name), address);
 	for (size_t i = 0; i < service->backend_count; i++) {
 		fault = conflict(backend, *backend->name ? backend->name : address,
 				 &service->backends[i]);

@@ -191,6 +191,12 @@ static bool read_inherited(struct import *import, const struct statement *s, uin
 	return true;
 }
 
+/* config_init_health() has zeroed the padding. */
+static bool same_check(const struct config_health *a, const struct config_health *b)
+{
+	return !memcmp((const void *)a, (const void *)b, sizeof(*a));
+}
+
 static void share_check(struct virtual_server *vs, const struct lvs_server *server,
 			const struct config_health *health)
 {
@@ -202,8 +208,7 @@ static void share_check(struct virtual_server *vs, const struct lvs_server *serv
 				share_check(vs, s, &(struct config_health){ 0 });
 	}
 	if (vs->checked && server->method.forward != LVS_NAT &&
-	    memcmp(health, &vs->service->health,
-		   sizeof(*health))) // NOLINT(bugprone-suspicious-memory-comparison)
+	    !same_check(health, &vs->service->health))
 		import_note(
 			vs->import, server->place, NOTE_CHANGED,
 			"real server %s gets the check of %s, since a service has one check for "
