@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "daemon/control.h"
+
 const struct cli_option cli_config_option = { "config", 'c', "FILE",
 					      "the configuration (" CONFIG_DEFAULT_PATH ")" };
 const struct cli_option cli_json_option = { "json", 0, NULL, "print JSON" };
@@ -91,4 +93,25 @@ int cli_print_json(json_t *value)
 	putchar('\n');
 	json_decref(value);
 	return 0;
+}
+
+const char *cli_json_text(const json_t *object, const char *key)
+{
+	const char *text = json_string_value(json_object_get(object, key));
+
+	return text ? text : "";
+}
+
+json_int_t cli_json_number(const json_t *object, const char *key)
+{
+	return json_integer_value(json_object_get(object, key));
+}
+
+int cli_ask(const struct cli_args *args, json_t *request, json_t **reply)
+{
+	struct error err;
+	int result = control_ask(args->run_dir, request, reply, &err);
+
+	json_decref(request);
+	return result ? cli_fail("%s", err.text) : 0;
 }

@@ -72,6 +72,10 @@ const char *cli_config_path(const struct cli_args *args);
 /* Prints one line and drops the reference. */
 int cli_print_json(json_t *value);
 
+/* A field of an object; "" and 0 where it is missing. */
+const char *cli_json_text(const json_t *object, const char *key);
+json_int_t cli_json_number(const json_t *object, const char *key);
+
 /* Sends `request` to the daemon and drops the reference. The caller owns the reply, which is
  * optional. The protocol is in daemon/control.h. */
 int cli_ask(const struct cli_args *args, json_t *request, json_t **reply);

@@ -1,0 +1,27 @@
+#include <stdlib.h>
+
+#include "cli/commands.h"
+#include "daemon/daemon.h"
+#include "daemon/log.h"
+
+static int run(const struct cli_args *args)
+{
+	const struct daemon_options options = { cli_config_path(args), args->run_dir, args->pin_dir };
+	struct error err;
+
+	if (!daemon_run(&options, &err))
+		return 0;
+	if (!getenv("JOURNAL_STREAM"))
+		return cli_fail("%s", err.text);
+	log_event(LOG_ERR, "%s", err.text);
+	return EXIT_FAILURE;
+}
+
+const struct cli_command command_run = {
+	.name = "run",
+	.summary = "Run the daemon, in the foreground",
+	.details = "It attaches the file's interfaces, and adopts whatever an earlier daemon has left\n"
+		   "pinned. SIGHUP reloads. Forwarding goes on after it ends, until `ringlb detach`.",
+	.options = (const struct cli_option *const[]){ &cli_config_option, NULL },
+	.run = run,
+};

@@ -1,0 +1,252 @@
+/* The daemon's start, its clock and signals, and its end. */
+#include <errno.h>
+#include <inttypes.h>
+#include <signal.h>
+
+#include "daemon/clock.h"
+#include "daemon/log.h"
+#include "daemon/notify.h"
+#include "daemon/overrides.h"
+#include "daemon/state.h"
+
+enum {
+	TICKS_IN_A_SECOND = 1000 / DATAPLANE_TICK_MS,
+	FIRST_VERDICTS_MS = 500,
+	FULL_TABLE_LOG_MS = 60000,
+};
+
+enum loop_event { ON_TICK, ON_HUP, ON_TERM, ON_INT, LOOP_EVENTS };
+
+struct loop {
+	struct daemon daemon;
+	struct event *events[LOOP_EVENTS];
+	uint64_t ticks;
+	uint64_t table_full; /* that counter when it was last logged */
+	int64_t table_full_logged;
+};
+
+static void log_full_table(struct loop *loop)
+{
+	uint64_t count = dataplane_flow_table_full(loop->daemon.dataplane);
+
+	if (count == loop->table_full ||
+	    (loop->table_full_logged && clock_now_ms() - loop->table_full_logged < FULL_TABLE_LOG_MS))
+		return;
+	log_event(LOG_WARNING,
+		  "the flow table is full: %" PRIu64 " packets were forwarded without a record, so "
+		  "their flows may move at a change; raise max_flows (now %u)",
+		  count - loop->table_full, loop->daemon.config->max_flows);
+	loop->table_full = count;
+	loop->table_full_logged = clock_now_ms();
+}
+
+static void on_tick(int fd, short what, void *context)
+{
+	struct loop *loop = context;
+	struct daemon *daemon = &loop->daemon;
+	bool due = dataplane_tick(daemon->dataplane) && !daemon->stale;
+
+	(void)fd, (void)what;
+	if (++loop->ticks % TICKS_IN_A_SECOND == 0)
+		due |= interfaces_check(&daemon->interfaces, dataplane_program_fd(daemon->dataplane)) ||
+		       daemon->stale;
+	if (due)
+		daemon_refresh(daemon);
+	log_full_table(loop);
+}
+
+static void on_signal(int number, short what, void *context)
+{
+	struct daemon *daemon = &((struct loop *)context)->daemon;
+	struct error logged;
+
+	(void)what;
+	if (number == SIGHUP)
+		daemon_reload(daemon, &logged);
+	else
+		event_base_loopbreak(daemon->base);
+}
+
+static void on_change(void *daemon)
+{
+	daemon_refresh(daemon);
+}
+
+static int add_events(struct loop *loop, struct error *err)
+{
+	const struct timeval tick = { .tv_usec = DATAPLANE_TICK_MS * 1000L };
+	struct event_base *base = loop->daemon.base;
+
+	loop->events[ON_TICK] = event_new(base, -1, EV_PERSIST, on_tick, loop);
+	loop->events[ON_HUP] = evsignal_new(base, SIGHUP, on_signal, loop);
+	loop->events[ON_TERM] = evsignal_new(base, SIGTERM, on_signal, loop);
+	loop->events[ON_INT] = evsignal_new(base, SIGINT, on_signal, loop);
+	for (int i = 0; i < LOOP_EVENTS; i++)
+		if (!loop->events[i] || event_add(loop->events[i], i == ON_TICK ? &tick : NULL))
+			return error_system(err, -ENOMEM, "cannot start the event loop");
+	return 0;
+}
+
+static int open_parts(struct daemon *daemon, struct error *err)
+{
+	const struct daemon_options *options = &daemon->options;
+	const struct dataplane_options pinned = { .pin_dir = options->pin_dir };
+
+	daemon->base = event_base_new();
+	if (!daemon->base)
+		return error_system(err, -ENOMEM, "cannot start the event loop");
+	return daemon_load_file(options->config_path, &daemon->file, err)
+		       ?: folders_lock(options->run_dir, options->pin_dir, &daemon->locks, err)
+		       ?: overrides_load(options->run_dir, &daemon->overrides, err)
+		       ?: dataplane_open(&pinned, &daemon->dataplane, err)
+		       ?: routes_new(daemon->base, on_change, daemon, &daemon->routes, err)
+		       ?: health_new(daemon->base, daemon->routes, options->run_dir, on_change, daemon,
+				     &daemon->health, err)
+		       ?: announce_new(daemon->base, options->run_dir, &daemon->announce, err)
+		       ?: daemon_open_metrics(daemon, daemon->file, &daemon->metrics, err)
+		       ?: daemon_open_fleet(daemon, &daemon->fleet, err);
+}
+
+static bool awaits_verdicts(const struct daemon *daemon)
+{
+	struct health_verdict verdict;
+
+	for (size_t i = 0; i < daemon->config->service_count; i++)
+		for (size_t j = 0; j < daemon->config->services[i].backend_count; j++) {
+			health_verdict(daemon->health, i, j, &verdict);
+			if (verdict.health == HEALTH_UNKNOWN)
+				return true;
+		}
+	return false;
+}
+
+/* So that the first flows are spread over all backends, and not given to the quickest. */
+static void wait_for_first_verdicts(struct daemon *daemon)
+{
+	const struct timeval step = { .tv_usec = 5000 };
+	int64_t deadline = clock_now_ms() + FIRST_VERDICTS_MS;
+
+	if (!awaits_verdicts(daemon))
+		return;
+	do {
+		event_base_loopexit(daemon->base, &step);
+		event_base_dispatch(daemon->base);
+	} while (awaits_verdicts(daemon) && clock_now_ms() < deadline);
+	daemon_refresh(daemon);
+}
+
+static int attach_interfaces(struct daemon *daemon, struct error *err)
+{
+	const struct interfaces before = daemon->interfaces;
+	int program = dataplane_program_fd(daemon->dataplane);
+	int result = interfaces_extend(&daemon->interfaces, NULL, daemon->file, program, err);
+
+	if (result)
+		interfaces_restore(&daemon->interfaces, &before, program);
+	else if (daemon->interfaces.link_count != before.link_count)
+		daemon_refresh(daemon);
+	return result;
+}
+
+/* A start that fails here changes nothing of what an earlier daemon has left forwarding. */
+static int check_interfaces(const struct config *file, struct error *err)
+{
+	for (size_t i = 0; i < file->interface_count; i++)
+		if (!if_nametoindex(file->interfaces[i]))
+			return error_set(err, -ENODEV,
+					 "%s: cannot attach: no such interface; `ip link` lists them",
+					 file->interfaces[i]);
+	return 0;
+}
+
+static int start_forwarding(struct daemon *daemon, struct error *err)
+{
+	bool cold = !dataplane_has_state(daemon->dataplane);
+	int result = check_interfaces(daemon->file, err);
+
+	if (result)
+		return result;
+	interfaces_adopt(&daemon->interfaces, daemon->options.pin_dir, daemon->file->xdp_mode);
+	if (cold) {
+		health_forget(daemon->health);
+		daemon_replay_past(daemon);
+	} else {
+		log_event(LOG_INFO, "adopting what is pinned in %s", daemon->options.pin_dir);
+	}
+	result = daemon_reconcile_with_new_fleet(daemon, err);
+	if (!result && cold)
+		wait_for_first_verdicts(daemon);
+	if (!result)
+		result = attach_interfaces(daemon, err);
+	if (result && cold && !daemon->interfaces.link_count)
+		dataplane_unpin(daemon->options.pin_dir);
+	return result;
+}
+
+static void close_parts(struct loop *loop)
+{
+	struct daemon *daemon = &loop->daemon;
+
+	for (int i = 0; i < LOOP_EVENTS; i++)
+		if (loop->events[i])
+			event_free(loop->events[i]);
+	control_free(daemon->control);
+	fleet_free(daemon->fleet);
+	metrics_free(daemon->metrics);
+	announce_free(daemon->announce);
+	health_free(daemon->health);
+	routes_free(daemon->routes);
+	dataplane_close(daemon->dataplane);
+	json_decref(daemon->overrides);
+	folders_unlock(&daemon->locks);
+	config_free(daemon->config);
+	config_free(daemon->file);
+	if (daemon->base)
+		event_base_free(daemon->base);
+}
+
+static void serve(struct loop *loop)
+{
+	const struct config *config = loop->daemon.config;
+
+	loop->table_full = dataplane_flow_table_full(loop->daemon.dataplane);
+	if (!loop->daemon.interfaces.link_count)
+		log_event(LOG_WARNING, "no interface is attached; list one under `interfaces`, or "
+				       "run `ringlb attach IFACE`");
+	log_event(LOG_NOTICE, "ringlb " RINGLB_VERSION " is ready, with %zu service%s",
+		  config->service_count, config->service_count == 1 ? "" : "s");
+	notify_ready();
+	event_base_dispatch(loop->daemon.base);
+	notify_stopping();
+	log_event(LOG_NOTICE, "stopping; forwarding goes on until `ringlb detach`");
+}
+
+/* A SIGHUP during the start waits for its end. */
+static void hold_hangups(int how)
+{
+	sigset_t hangup;
+
+	sigemptyset(&hangup);
+	sigaddset(&hangup, SIGHUP);
+	sigprocmask(how, &hangup, NULL);
+}
+
+int daemon_run(const struct daemon_options *options, struct error *err)
+{
+	struct loop loop = { .daemon = { .options = *options, .locks = { -1, -1 } } };
+	struct daemon *daemon = &loop.daemon;
+	int result;
+
+	signal(SIGPIPE, SIG_IGN);
+	hold_hangups(SIG_BLOCK);
+	result = open_parts(daemon, err) ?: start_forwarding(daemon, err) ?: add_events(&loop, err);
+	if (!result)
+		result = control_new(daemon->base, options->run_dir, daemon_handle, daemon,
+				     &daemon->control, err);
+	if (!result) {
+		hold_hangups(SIG_UNBLOCK);
+		serve(&loop);
+	}
+	close_parts(&loop);
+	return result;
+}
