@@ -81,7 +81,8 @@ LB_STEP reply_to_ping(struct xdp_md *ctx, const struct lb_packet *pkt)
 		return LB_DROP_MALFORMED;
 	word = icmp.type | icmp.code << 8;
 	icmp.type = pkt->flow.family == 4 ? ICMP4_ECHO_REPLY : ICMP6_ECHO_REPLY;
-	icmp.checksum = checksum_replace(icmp.checksum, word, icmp.type | icmp.code << 8);
+	/* Of the two ways to write zero, only this one is right for a message of all zeroes. */
+	icmp.checksum = checksum_replace(icmp.checksum, word, icmp.type | icmp.code << 8) ?: 0xffff;
 	if (!FRAME_WRITE(ctx, pkt->ip.transport, &icmp) ||
 	    !(pkt->flow.family == 4 ? turn_ip4(ctx, &pkt->ip) : turn_ip6(ctx, &pkt->ip)) ||
 	    !reply_turn_round(ctx, pkt->ip.inner.start, 0))

@@ -74,7 +74,8 @@ LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backen
 	__u32 between = gue ? GUE_OVERHEAD + tunnel->hop_bytes : 0;
 	__u8 protocol = gue ? IPPROTO_UDP : inner_protocol(inner), *frame;
 
-	if (RARELY(inner->padding) && bpf_xdp_adjust_tail(ctx, -inner->padding))
+	if (RARELY(inner->padding) &&
+	    bpf_xdp_adjust_tail(ctx, inner->start + inner->length - bpf_xdp_get_buff_len(ctx)))
 		return LB_DROP_NO_HEADROOM;
 	if (RARELY(bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN - ip_size - between)))
 		return LB_DROP_NO_HEADROOM;

@@ -7,15 +7,23 @@
 #include "config/scalar.h"
 #include "daemon/clock.h"
 
-enum { POLL_MICROSECONDS = 100000, DEFAULT_QUIET_MS = 5000 };
+enum {
+	POLL_MICROSECONDS = 100000,
+	DEFAULT_QUIET_MS = 5000
+};
 
 static const struct cli_option weight_option = { "weight", 0, "N", "0 to 65535 (1)" };
-static const struct cli_option name_option = { "name", 0, "NAME", "its identity on the ring (its address)" };
-static const struct cli_option wait_option = { "wait", 0, NULL, "return when the backend has gone quiet" };
-static const struct cli_option quiet_option = { "quiet", 0, "TIME", "how long without a packet that is (5s)" };
-static const struct cli_option closed_option = { "until-closed", 0, NULL,
-						 "also wait for its recorded flows to close or expire" };
-static const struct cli_option timeout_option = { "timeout", 0, "TIME", "then stop waiting, and fail (never)" };
+static const struct cli_option name_option = { "name", 0, "NAME",
+					       "its identity on the ring (its address)" };
+static const struct cli_option wait_option = { "wait", 0, NULL,
+					       "return when the backend has gone quiet" };
+static const struct cli_option quiet_option = { "quiet", 0, "TIME",
+						"how long without a packet that is (5s)" };
+static const struct cli_option closed_option = {
+	"until-closed", 0, NULL, "also wait for its recorded flows to close or expire"
+};
+static const struct cli_option timeout_option = { "timeout", 0, "TIME",
+						  "then stop waiting, and fail (never)" };
 
 static int ask(const struct cli_args *args, const char *weight_text)
 {
@@ -26,16 +34,17 @@ static int ask(const struct cli_args *args, const char *weight_text)
 	    (weight_text && cli_number(args, "the weight", weight_text, 0, UINT16_MAX, &weight)))
 		return EXIT_USAGE;
 	return cli_ask(args,
-		       json_pack("{s:s, s:s, s:s, s:o*, s:s*}", "command", args->command->name, "service",
-				 args->operands[0], "address", ADDRESS_TEXT(&address), "weight",
-				 weight_text ? json_integer((json_int_t)weight) : NULL, "name",
-				 cli_value(args, &name_option)),
+		       json_pack("{s:s, s:s, s:s, s:o*, s:s*}", "command", args->command->name,
+				 "service", args->operands[0], "address", ADDRESS_TEXT(&address),
+				 "weight", weight_text ? json_integer((json_int_t)weight) : NULL,
+				 "name", cli_value(args, &name_option)),
 		       NULL);
 }
 
 static int run_plain(const struct cli_args *args)
 {
-	return ask(args, args->operand_count > 2 ? args->operands[2] : cli_value(args, &weight_option));
+	return ask(args,
+		   args->operand_count > 2 ? args->operands[2] : cli_value(args, &weight_option));
 }
 
 static int run_reset(const struct cli_args *args)
@@ -54,11 +63,14 @@ static int ask_activity(const struct cli_args *args, struct activity *out)
 	struct address address;
 	size_t i;
 
-	if (cli_ask(args, json_pack("{s:s, s:s}", "command", "status", "service", args->operands[0]), &status))
+	if (cli_ask(args,
+		    json_pack("{s:s, s:s}", "command", "status", "service", args->operands[0]),
+		    &status))
 		return EXIT_FAILURE;
 	address_parse(args->operands[1], &address);
 	*out = (struct activity){ 0 };
-	backends = json_object_get(json_array_get(json_object_get(status, "services"), 0), "backends");
+	backends =
+		json_object_get(json_array_get(json_object_get(status, "services"), 0), "backends");
 	json_array_foreach(backends, i, backend) {
 		if (strcmp(cli_json_text(backend, "address"), ADDRESS_TEXT(&address)) != 0)
 			continue;
@@ -87,24 +99,27 @@ static int wait_until_quiet(const struct cli_args *args, uint32_t quiet, uint32_
 		if (now.packets != packets)
 			heard = clock_now_ms();
 		packets = now.packets;
-		if (clock_now_ms() - heard >= quiet && !(now.flows && cli_has(args, &closed_option)))
+		if (clock_now_ms() - heard >= quiet &&
+		    !(now.flows && cli_has(args, &closed_option)))
 			return 0;
 		if (timeout && clock_now_ms() - start >= timeout)
-			return cli_fail("%s is still in use after %s, with %lld open flows on record; it "
-					"keeps draining",
-					args->operands[1], cli_value(args, &timeout_option), now.flows);
+			return cli_fail(
+				"%s is still in use after %s, with %lld open flows on record; it "
+				"keeps draining",
+				args->operands[1], cli_value(args, &timeout_option), now.flows);
 	}
 }
 
 static int read_time(const struct cli_args *args, const struct cli_option *option, uint32_t *out)
 {
 	const char *text = cli_value(args, option);
-	uint64_t milliseconds;
+	int64_t milliseconds;
 
 	if (!text)
 		return 0;
-	if (scalar_duration(text, &milliseconds) || milliseconds > UINT32_MAX)
-		return cli_misuse(args, "--%s \"%s\" is not a time such as 500ms, 30s or 10m", option->name, text);
+	if (!scalar_duration(text, &milliseconds) || milliseconds < 0 || milliseconds > UINT32_MAX)
+		return cli_misuse(args, "--%s \"%s\" is not a time such as 500ms, 30s or 10m",
+				  option->name, text);
 	*out = milliseconds;
 	return 0;
 }
@@ -114,14 +129,16 @@ static int run_drain(const struct cli_args *args)
 	uint32_t quiet = DEFAULT_QUIET_MS, timeout = 0;
 	bool waits = cli_has(args, &wait_option) || cli_has(args, &quiet_option) ||
 		     cli_has(args, &closed_option) || cli_has(args, &timeout_option);
-	int status = read_time(args, &quiet_option, &quiet) ?: read_time(args, &timeout_option, &timeout);
+	int status = read_time(args, &quiet_option, &quiet)
+			     ?: read_time(args, &timeout_option, &timeout);
 
 	if (!status)
 		status = ask(args, NULL);
 	return status || !waits ? status : wait_until_quiet(args, quiet, timeout);
 }
 
-#define LASTS "The change outlasts a reload and a restart, until `ringlb backend reset` or a reboot."
+#define LASTS                                                                                      \
+	"The change outlasts a reload and a restart, until `ringlb backend reset` or a reboot."
 #define ONE_BACKEND .operands = "SERVICE ADDRESS", .least = 2, .most = 2
 
 const struct cli_command command_backend_add = {

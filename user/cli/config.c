@@ -18,7 +18,8 @@ static int run(const struct cli_args *args)
 const struct cli_command command_config = {
 	.name = "config",
 	.summary = "Print the configuration in force",
-	.details = "It has what etcd and `ringlb backend` have changed, and can be saved as the file.",
+	.details =
+		"It has what etcd and `ringlb backend` have changed, and can be saved as the file.",
 	.options = (const struct cli_option *const[]){ &cli_json_option, NULL },
 	.run = run,
 };

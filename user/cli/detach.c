@@ -28,7 +28,8 @@ static int detach_alone(const struct cli_args *args, struct error *err)
 
 static int run(const struct cli_args *args)
 {
-	json_t *request = json_pack("{s:s, s:s}", "command", "detach", "interface", args->operands[0]);
+	json_t *request =
+		json_pack("{s:s, s:s}", "command", "detach", "interface", args->operands[0]);
 	struct error err;
 	int result = control_ask(args->run_dir, request, NULL, &err);
 
@@ -44,7 +45,8 @@ const struct cli_command command_detach = {
 	.least = 1,
 	.most = 1,
 	.summary = "Stop balancing on an interface",
-	.details = "With no daemon running, detaching the last interface also removes the pinned maps\n"
+	.details = "With no daemon running, detaching the last interface also removes the pinned "
+		   "maps\n"
 		   "and the announced routes.",
 	.run = run,
 };

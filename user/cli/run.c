@@ -6,7 +6,8 @@
 
 static int run(const struct cli_args *args)
 {
-	const struct daemon_options options = { cli_config_path(args), args->run_dir, args->pin_dir };
+	const struct daemon_options options = { cli_config_path(args), args->run_dir,
+						args->pin_dir };
 	struct error err;
 
 	if (!daemon_run(&options, &err))
@@ -20,8 +21,10 @@ static int run(const struct cli_args *args)
 const struct cli_command command_run = {
 	.name = "run",
 	.summary = "Run the daemon, in the foreground",
-	.details = "It attaches the file's interfaces, and adopts whatever an earlier daemon has left\n"
-		   "pinned. SIGHUP reloads. Forwarding goes on after it ends, until `ringlb detach`.",
+	.details =
+		"It attaches the file's interfaces, and adopts whatever an earlier daemon has "
+		"left\n"
+		"pinned. SIGHUP reloads. Forwarding goes on after it ends, until `ringlb detach`.",
 	.options = (const struct cli_option *const[]){ &cli_config_option, NULL },
 	.run = run,
 };

@@ -34,10 +34,12 @@ static void print_totals(const json_t *status)
 	printf("Flows      %lld on record, of %lld", cli_json_number(status, "flows"),
 	       cli_json_number(status, "max_flows"));
 	if (cli_json_number(status, "flow_table_full"))
-		printf("; %lld packets found the table full", cli_json_number(status, "flow_table_full"));
+		printf("; %lld packets found the table full",
+		       cli_json_number(status, "flow_table_full"));
 	putchar('\n');
 	if (cli_json_number(status, "runtime_changes"))
-		printf("Changed    %lld backend(s) at run time; `ringlb backend reset` returns to the file\n",
+		printf("Changed    %lld backend(s) at run time; `ringlb backend reset` returns to "
+		       "the file\n",
 		       cli_json_number(status, "runtime_changes"));
 }
 

@@ -17,7 +17,8 @@ static int send_config(const struct daemon *daemon, struct evbuffer *reply, stru
 	return 0;
 }
 
-static int attach(struct daemon *daemon, const char *name, struct evbuffer *reply, struct error *err)
+static int attach(struct daemon *daemon, const char *name, struct evbuffer *reply,
+		  struct error *err)
 {
 	int result = interfaces_attach(&daemon->interfaces, name,
 				       dataplane_program_fd(daemon->dataplane), err);
@@ -67,7 +68,8 @@ static void log_change(const struct request *request)
 	if (!request->address.family)
 		log_event(LOG_NOTICE, "%s", name);
 	else if (request->weight < 0)
-		log_event(LOG_NOTICE, "%s %s %s", name, request->service, ADDRESS_TEXT(&request->address));
+		log_event(LOG_NOTICE, "%s %s %s", name, request->service,
+			  ADDRESS_TEXT(&request->address));
 	else
 		log_event(LOG_NOTICE, "%s %s %s %d", name, request->service,
 			  ADDRESS_TEXT(&request->address), request->weight);
@@ -81,7 +83,8 @@ static int change_backend(struct daemon *daemon, const struct request *request, 
 
 	if (result)
 		return result;
-	result = overrides_change(daemon->overrides, request, next, daemon->config, &overrides, err);
+	result =
+		overrides_change(daemon->overrides, request, next, daemon->config, &overrides, err);
 	if (!result)
 		result = overrides_apply(overrides, request, next, err);
 	if (result)
@@ -100,10 +103,11 @@ static int withdraw(struct daemon *daemon, const struct request *request, struct
 	int result;
 
 	if (withdrawn && !daemon->config->announce_table)
-		return error_set(err, -EINVAL,
-				 "%s has no `announce`, so there is no route to withdraw; take this "
-				 "balancer out at the router",
-				 daemon->options.config_path);
+		return error_set(
+			err, -EINVAL,
+			"%s has no `announce`, so there is no route to withdraw; take this "
+			"balancer out at the router",
+			daemon->options.config_path);
 	result = announce_withdraw(daemon->announce, withdrawn, err);
 	if (!result)
 		log_change(request);

@@ -9,9 +9,18 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-enum { MAX_CLIENTS = 128, IDLE_SECONDS = 30 };
+enum {
+	MAX_CLIENTS = 128,
+	IDLE_SECONDS = 30
+};
 
-enum client_phase { CLIENT_NONE, CLIENT_READING, CLIENT_WAITING, CLIENT_SERVED, CLIENT_WRITING };
+enum client_phase {
+	CLIENT_NONE,
+	CLIENT_READING,
+	CLIENT_WAITING,
+	CLIENT_SERVED,
+	CLIENT_WRITING
+};
 
 struct client {
 	struct control *control;
@@ -100,9 +109,11 @@ static void read_request(struct client *client)
 	struct error err;
 
 	if (size > CONTROL_MAX_REQUEST) {
-		result = error_set(&err, -E2BIG, "a request has at most %d bytes", CONTROL_MAX_REQUEST);
+		result = error_set(&err, -E2BIG, "a request has at most %d bytes",
+				   CONTROL_MAX_REQUEST);
 	} else if (end >= 0 || ended) {
-		result = request_parse(evbuffer_pullup(client->buffer, -1), size, &client->request, &err);
+		result = request_parse(evbuffer_pullup(client->buffer, -1), size, &client->request,
+				       &err);
 	} else {
 		wait_for(client, EV_READ);
 		return;
@@ -123,7 +134,8 @@ static void serve(struct client *client)
 		return;
 	}
 	client->phase = CLIENT_SERVED;
-	start_reply(client, control->handle(control->context, &client->request, client->buffer, &err),
+	start_reply(client,
+		    control->handle(control->context, &client->request, client->buffer, &err),
 		    &err);
 }
 
@@ -164,7 +176,8 @@ static struct client *find_room(struct control *control)
 {
 	struct client *oldest = NULL;
 
-	for (struct client *client = control->clients; client < control->clients + MAX_CLIENTS; client++) {
+	for (struct client *client = control->clients; client < control->clients + MAX_CLIENTS;
+	     client++) {
 		if (client->phase == CLIENT_NONE)
 			return client;
 		if ((client->phase == CLIENT_READING || client->phase == CLIENT_WRITING) &&
@@ -198,16 +211,18 @@ static void on_connection(int listener, short what, void *context)
 			close(fd);
 		return;
 	}
-	*client = (struct client){ .control = control,
-				   .phase = CLIENT_READING,
-				   .fd = fd,
-				   .serial = control->accepted++,
-				   .event = event_new(control->base, fd, EV_READ, on_client, client),
-				   .buffer = evbuffer_new() };
+	*client =
+		(struct client){ .control = control,
+				 .phase = CLIENT_READING,
+				 .fd = fd,
+				 .serial = control->accepted++,
+				 .event = event_new(control->base, fd, EV_READ, on_client, client),
+				 .buffer = evbuffer_new() };
 	if (!client->event || !client->buffer)
 		drop_client(client);
 	else if (!is_root(fd))
-		start_reply(client, error_set(&err, -EPERM, "only root may use the control socket"), &err);
+		start_reply(client, error_set(&err, -EPERM, "only root may use the control socket"),
+			    &err);
 	advance(client);
 }
 
@@ -231,8 +246,8 @@ static int bind_privately(int fd, const struct sockaddr *address, socklen_t size
 	return result ? result : listen(fd, SOMAXCONN);
 }
 
-int control_new(struct event_base *base, const char *run_dir, control_handler *handle, void *context,
-		struct control **out, struct error *err)
+int control_new(struct event_base *base, const char *run_dir, control_handler *handle,
+		void *context, struct control **out, struct error *err)
 {
 	struct control *control = calloc(1, sizeof(*control));
 	int result;
@@ -247,7 +262,8 @@ int control_new(struct event_base *base, const char *run_dir, control_handler *h
 	control->fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	result = control->fd < 0 ? -errno : control_reach(control->fd, run_dir, bind_privately);
 	if (!result) {
-		control->event = event_new(base, control->fd, EV_READ | EV_PERSIST, on_connection, control);
+		control->event =
+			event_new(base, control->fd, EV_READ | EV_PERSIST, on_connection, control);
 		result = !control->event || event_add(control->event, NULL) ? -ENOMEM : 0;
 	}
 	if (result) {

@@ -9,7 +9,9 @@
 
 #include "daemon/request.h"
 
-enum { CONTROL_MAX_REQUEST = 65536 };
+enum {
+	CONTROL_MAX_REQUEST = 65536
+};
 
 /* The client's side. Borrows `request`. A reply that holds an error is a failure with that text;
  * -ECONNREFUSED means that no daemon is running. */
@@ -25,8 +27,8 @@ typedef int control_handler(void *context, const struct request *request, struct
 struct control;
 
 /* The caller must hold the lock on the folder. */
-int control_new(struct event_base *base, const char *run_dir, control_handler *handle, void *context,
-		struct control **out, struct error *err);
+int control_new(struct event_base *base, const char *run_dir, control_handler *handle,
+		void *context, struct control **out, struct error *err);
 void control_free(struct control *control);
 
 /* For the middle of long work: answers the requests that change nothing. Takes NULL. */

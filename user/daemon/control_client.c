@@ -9,7 +9,9 @@
 
 #include "daemon/control.h"
 
-enum { PATIENCE_SECONDS = 120 };
+enum {
+	PATIENCE_SECONDS = 120
+};
 
 int control_reach(int fd, const char *run_dir, int (*how)(int, const struct sockaddr *, socklen_t))
 {

@@ -15,7 +15,13 @@ enum {
 	FULL_TABLE_LOG_MS = 60000,
 };
 
-enum loop_event { ON_TICK, ON_HUP, ON_TERM, ON_INT, LOOP_EVENTS };
+enum loop_event {
+	ON_TICK,
+	ON_HUP,
+	ON_TERM,
+	ON_INT,
+	LOOP_EVENTS
+};
 
 struct loop {
 	struct daemon daemon;
@@ -30,7 +36,8 @@ static void log_full_table(struct loop *loop)
 	uint64_t count = dataplane_flow_table_full(loop->daemon.dataplane);
 
 	if (count == loop->table_full ||
-	    (loop->table_full_logged && clock_now_ms() - loop->table_full_logged < FULL_TABLE_LOG_MS))
+	    (loop->table_full_logged &&
+	     clock_now_ms() - loop->table_full_logged < FULL_TABLE_LOG_MS))
 		return;
 	log_event(LOG_WARNING,
 		  "the flow table is full: %" PRIu64 " packets were forwarded without a record, so "
@@ -48,7 +55,8 @@ static void on_tick(int fd, short what, void *context)
 
 	(void)fd, (void)what;
 	if (++loop->ticks % TICKS_IN_A_SECOND == 0)
-		due |= interfaces_check(&daemon->interfaces, dataplane_program_fd(daemon->dataplane)) ||
+		due |= interfaces_check(&daemon->interfaces,
+					dataplane_program_fd(daemon->dataplane)) ||
 		       daemon->stale;
 	if (due)
 		daemon_refresh(daemon);
@@ -153,9 +161,10 @@ static int check_interfaces(const struct config *file, struct error *err)
 {
 	for (size_t i = 0; i < file->interface_count; i++)
 		if (!if_nametoindex(file->interfaces[i]))
-			return error_set(err, -ENODEV,
-					 "%s: cannot attach: no such interface; `ip link` lists them",
-					 file->interfaces[i]);
+			return error_set(
+				err, -ENODEV,
+				"%s: cannot attach: no such interface; `ip link` lists them",
+				file->interfaces[i]);
 	return 0;
 }
 

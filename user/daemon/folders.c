@@ -10,9 +10,13 @@
 #include "dataplane/bpf_support.h"
 
 /* A process that has just been killed holds its locks until the kernel has freed its memory. */
-enum { TRIES = 50, PAUSE_MICROSECONDS = 10000 };
+enum {
+	TRIES = 50,
+	PAUSE_MICROSECONDS = 10000
+};
 
-static int lock(const char *path, int flags, const char *folder, const char *option, struct error *err)
+static int lock(const char *path, int flags, const char *folder, const char *option,
+		struct error *err)
 {
 	int fd = open(path, flags | O_CLOEXEC, 0600);
 
@@ -24,12 +28,14 @@ static int lock(const char *path, int flags, const char *folder, const char *opt
 		usleep(PAUSE_MICROSECONDS);
 	}
 	close(fd);
-	return error_set(err, -EBUSY,
-			 "%s: a daemon is already running on this folder; stop it, or choose another %s",
-			 folder, option);
+	return error_set(
+		err, -EBUSY,
+		"%s: a daemon is already running on this folder; stop it, or choose another %s",
+		folder, option);
 }
 
-int folders_lock(const char *run_dir, const char *pin_dir, struct folder_locks *out, struct error *err)
+int folders_lock(const char *run_dir, const char *pin_dir, struct folder_locks *out,
+		 struct error *err)
 {
 	int result = bpf_require_privilege(err);
 	char path[PATH_MAX];
@@ -44,7 +50,8 @@ int folders_lock(const char *run_dir, const char *pin_dir, struct folder_locks *
 	out->run = lock(path, O_RDWR | O_CREAT | O_NOFOLLOW, run_dir, "--run-dir", err);
 	result = out->run < 0 ? out->run : bpf_prepare_pin_dir(pin_dir, err);
 	if (!result)
-		result = out->pin = lock(pin_dir, O_RDONLY | O_DIRECTORY, pin_dir, "--pin-dir", err);
+		result = out->pin =
+			lock(pin_dir, O_RDONLY | O_DIRECTORY, pin_dir, "--pin-dir", err);
 	if (result >= 0)
 		return 0;
 	folders_unlock(out);

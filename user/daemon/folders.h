@@ -8,5 +8,6 @@ struct folder_locks {
 };
 
 /* Creates the folders where they are missing. -EBUSY if another process holds either. */
-int folders_lock(const char *run_dir, const char *pin_dir, struct folder_locks *out, struct error *err);
+int folders_lock(const char *run_dir, const char *pin_dir, struct folder_locks *out,
+		 struct error *err);
 void folders_unlock(struct folder_locks *locks);

@@ -65,7 +65,8 @@ int interfaces_attach(struct interfaces *set, const char *name, int program, str
 		log_event(LOG_WARNING, "%s", notice->text);
 	link = link_of(set, if_nametoindex(name));
 	if (link)
-		log_event(LOG_INFO, "%s: attached in %s mode", name, config_xdp_mode_names[link->mode]);
+		log_event(LOG_INFO, "%s: attached in %s mode", name,
+			  config_xdp_mode_names[link->mode]);
 	return 0;
 }
 
@@ -83,8 +84,8 @@ int interfaces_detach(struct interfaces *set, const char *name, struct error *er
 	return 0;
 }
 
-int interfaces_extend(struct interfaces *set, const struct config *previous, const struct config *next,
-		      int program, struct error *err)
+int interfaces_extend(struct interfaces *set, const struct config *previous,
+		      const struct config *next, int program, struct error *err)
 {
 	bool new_mode = !previous || set->mode != next->xdp_mode;
 	int result = 0;
@@ -107,7 +108,8 @@ void interfaces_restore(struct interfaces *set, const struct interfaces *before,
 	struct error ignored;
 
 	for (size_t i = 0; i < set->link_count; i++) {
-		const struct link_info *link = &set->links[i], *was = link_of(before, link->ifindex);
+		const struct link_info *link = &set->links[i],
+				       *was = link_of(before, link->ifindex);
 
 		if (!was && !links_detach(set->pin_dir, link->name, &ignored))
 			log_event(LOG_INFO, "%s: detached", link->name);
@@ -118,7 +120,8 @@ void interfaces_restore(struct interfaces *set, const struct interfaces *before,
 	list_links(set);
 }
 
-void interfaces_retire(struct interfaces *set, const struct config *previous, const struct config *next)
+void interfaces_retire(struct interfaces *set, const struct config *previous,
+		       const struct config *next)
 {
 	struct error err;
 

@@ -11,7 +11,8 @@ struct interfaces {
 	size_t wanted_count;
 	struct link_info links[CONFIG_MAX_INTERFACES]; /* what is attached */
 	size_t link_count;
-	uint32_t refused[CONFIG_MAX_INTERFACES]; /* by wanted: the index that could not be attached */
+	uint32_t refused[CONFIG_MAX_INTERFACES]; /* by wanted: the index that could not be attached
+						  */
 };
 
 /* Wants those that are attached already. */
@@ -23,11 +24,12 @@ int interfaces_detach(struct interfaces *set, const char *name, struct error *er
 
 /* Attaches what `next` names and `previous`, which may be NULL, does not, and takes up its mode.
  * After a failure, or to undo it, call interfaces_restore() with a copy of the set from before. */
-int interfaces_extend(struct interfaces *set, const struct config *previous, const struct config *next,
-		      int program, struct error *err);
+int interfaces_extend(struct interfaces *set, const struct config *previous,
+		      const struct config *next, int program, struct error *err);
 void interfaces_restore(struct interfaces *set, const struct interfaces *before, int program);
 /* Detaches what `previous` names and `next` does not. */
-void interfaces_retire(struct interfaces *set, const struct config *previous, const struct config *next);
+void interfaces_retire(struct interfaces *set, const struct config *previous,
+		       const struct config *next);
 
 /* Notices interfaces that have gone or come back. True if what is attached has changed. */
 bool interfaces_check(struct interfaces *set, int program);

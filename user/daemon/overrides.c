@@ -10,7 +10,9 @@
 
 #define FILE_NAME "overrides.json"
 
-enum { VERSION = 1 };
+enum {
+	VERSION = 1
+};
 
 int overrides_load(const char *run_dir, json_t **out, struct error *err)
 {
@@ -34,7 +36,8 @@ int overrides_save(const char *run_dir, json_t *overrides, struct error *err)
 	return result;
 }
 
-static int check_target(const struct request *request, const struct config *config, struct error *err)
+static int check_target(const struct request *request, const struct config *config,
+			struct error *err)
 {
 	const struct config_service *service = config_find_service(config, request->service);
 	bool is_member = service && config_find_backend(service, &request->address);
@@ -48,13 +51,15 @@ static int check_target(const struct request *request, const struct config *conf
 				 "and `ringlb backend enable` change one",
 				 QUOTED(request->service), ADDRESS_TEXT(&request->address));
 	if (!is_member && request->command != REQUEST_BACKEND_ADD)
-		return error_set(err, -ENOENT, "service %s has no backend %s; `ringlb status` lists them",
+		return error_set(err, -ENOENT,
+				 "service %s has no backend %s; `ringlb status` lists them",
 				 QUOTED(request->service), ADDRESS_TEXT(&request->address));
 	return 0;
 }
 
 /* What says no more than the configuration does is left out, so that the file rules again. */
-static void edit_entry(json_t *entry, const struct request *request, const struct config_backend *listed)
+static void edit_entry(json_t *entry, const struct request *request,
+		       const struct config_backend *listed)
 {
 	bool drain = request->command == REQUEST_BACKEND_DRAIN;
 
@@ -81,8 +86,9 @@ static json_t *object_at(json_t *parent, const char *key)
 	return json_object_get(parent, key);
 }
 
-int overrides_change(const json_t *overrides, const struct request *request, const struct config *base,
-		     const struct config *in_force, json_t **out, struct error *err)
+int overrides_change(const json_t *overrides, const struct request *request,
+		     const struct config *base, const struct config *in_force, json_t **out,
+		     struct error *err)
 {
 	const struct config_service *service = config_find_service(base, request->service);
 	const char *address = ADDRESS_TEXT(&request->address);
@@ -101,7 +107,8 @@ int overrides_change(const json_t *overrides, const struct request *request, con
 	entry = object_at(entries, address);
 	if (!entry)
 		return error_system(err, -ENOMEM, "cannot keep the change");
-	edit_entry(entry, request, service ? config_find_backend(service, &request->address) : NULL);
+	edit_entry(entry, request,
+		   service ? config_find_backend(service, &request->address) : NULL);
 	if (!json_object_size(entry))
 		json_object_del(entries, address);
 	if (!json_object_size(entries))
@@ -111,7 +118,8 @@ int overrides_change(const json_t *overrides, const struct request *request, con
 
 static void edit_backend(struct config_backend *backend, const json_t *entry)
 {
-	const json_t *weight = json_object_get(entry, "weight"), *drain = json_object_get(entry, "drain");
+	const json_t *weight = json_object_get(entry, "weight"),
+		     *drain = json_object_get(entry, "drain");
 	const char *name = json_string_value(json_object_get(entry, "name"));
 
 	if (weight)
@@ -159,7 +167,8 @@ int overrides_apply(json_t *overrides, const struct request *request, struct con
 			    address_equal(&request->address, &address))
 				return result;
 			if (result)
-				log_event(LOG_WARNING, "left out the added backend %s: %s", text, err->text);
+				log_event(LOG_WARNING, "left out the added backend %s: %s", text,
+					  err->text);
 		}
 	}
 	return 0;

@@ -16,8 +16,9 @@ int overrides_save(const char *run_dir, json_t *overrides, struct error *err);
 
 /* Checks a `backend` request and gives the overrides that result. `base` is the configuration
  * without overrides, and `in_force` with them. */
-int overrides_change(const json_t *overrides, const struct request *request, const struct config *base,
-		     const struct config *in_force, json_t **out, struct error *err);
+int overrides_change(const json_t *overrides, const struct request *request,
+		     const struct config *base, const struct config *in_force, json_t **out,
+		     struct error *err);
 
 /* A backend that cannot be added fails the whole if `request` is about it; else it is logged. */
 int overrides_apply(json_t *overrides, const struct request *request, struct config *config,

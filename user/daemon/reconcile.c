@@ -7,7 +7,9 @@
 #include "daemon/overrides.h"
 #include "daemon/state.h"
 
-enum { BREATH_MS = 20 };
+enum {
+	BREATH_MS = 20
+};
 
 static void describe(void *context, size_t service_index, size_t backend_index,
 		     struct backend_condition *out)
@@ -22,7 +24,8 @@ static void describe(void *context, size_t service_index, size_t backend_index,
 	routes_next_hop(daemon->routes, daemon->applying, service, backend, &out->hop);
 	for (size_t i = 0; i < daemon->interfaces.link_count; i++)
 		if (daemon->interfaces.links[i].ifindex == out->hop.ifindex ||
-		    routes_leave_by(daemon->routes, backend, daemon->interfaces.links[i].ifindex, &out->hop))
+		    routes_leave_by(daemon->routes, backend, daemon->interfaces.links[i].ifindex,
+				    &out->hop))
 			break;
 }
 
@@ -54,7 +57,8 @@ static bool has_healthy_backend(const struct daemon *daemon, size_t service)
 {
 	struct backend_report report = { 0 };
 
-	for (size_t i = 0; !report.healthy && i < daemon->config->services[service].backend_count; i++)
+	for (size_t i = 0; !report.healthy && i < daemon->config->services[service].backend_count;
+	     i++)
 		dataplane_backend_report(daemon->dataplane, service, i, &report);
 	return report.healthy;
 }

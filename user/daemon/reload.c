@@ -87,7 +87,8 @@ static int switch_file(struct daemon *daemon, struct config *file, struct error 
 		result = switch_fleet(daemon, err);
 	if (result) {
 		daemon->file = previous;
-		interfaces_restore(&daemon->interfaces, &before, dataplane_program_fd(daemon->dataplane));
+		interfaces_restore(&daemon->interfaces, &before,
+				   dataplane_program_fd(daemon->dataplane));
 		if (switch_metrics(daemon, previous, &lost))
 			log_event(LOG_ERR, "%s", lost.text);
 	} else {
@@ -116,7 +117,8 @@ int daemon_reload(struct daemon *daemon, struct error *err)
 	if (result) {
 		size_t length = strlen(err->text);
 
-		snprintf(err->text + length, sizeof(err->text) - length, "; running configuration kept");
+		snprintf(err->text + length, sizeof(err->text) - length,
+			 "; running configuration kept");
 		log_event(LOG_ERR, "%s", err->text);
 	} else {
 		log_event(LOG_NOTICE, "reloaded %s", daemon->options.config_path);

@@ -6,9 +6,17 @@
 
 #include "config/text.h"
 
-enum field { SERVICE = 1, ADDRESS = 2, INTERFACE = 4, WEIGHT = 8, NAME = 16 };
+enum field {
+	SERVICE = 1,
+	ADDRESS = 2,
+	INTERFACE = 4,
+	WEIGHT = 8,
+	NAME = 16
+};
 
-static const char *const field_names[] = { "service", "address", "interface", "weight", "name", NULL };
+static const char *const field_names[] = {
+	"service", "address", "interface", "weight", "name", NULL
+};
 
 static const struct {
 	const char *name;
@@ -60,11 +68,13 @@ static int read_field(enum field field, const char *key, const json_t *value, st
 		return read_text(key, value, out->interface, sizeof(out->interface), err);
 	case ADDRESS:
 		if (address_parse(text, &out->address))
-			return error_set(err, -EINVAL, "%s is not an IPv4 or IPv6 address", QUOTED(text));
+			return error_set(err, -EINVAL, "%s is not an IPv4 or IPv6 address",
+					 QUOTED(text));
 		return 0;
 	default:
 		if (number < 0 || number > UINT16_MAX)
-			return error_set(err, -EINVAL, "the weight is not a number from 0 to 65535");
+			return error_set(err, -EINVAL,
+					 "the weight is not a number from 0 to 65535");
 		out->weight = number;
 		return 0;
 	}
@@ -80,8 +90,8 @@ static int read_fields(const json_t *object, struct request *out, struct error *
 		int result;
 
 		if (!value && needs >> i & 1)
-			return error_set(err, -EINVAL, "%s needs \"%s\"", request_name(out->command),
-					 field_names[i]);
+			return error_set(err, -EINVAL, "%s needs \"%s\"",
+					 request_name(out->command), field_names[i]);
 		if (!value || !((needs | allows) >> i & 1))
 			continue;
 		result = read_field(1 << i, field_names[i], value, out, err);

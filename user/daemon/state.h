@@ -30,7 +30,7 @@ struct daemon {
 	struct metrics *metrics;
 	struct control *control;
 
-	bool stale; /* the last refresh failed */
+	bool stale;       /* the last refresh failed */
 	int64_t breathed; /* when questions were last answered during a change */
 	uint64_t reloads, reload_failures;
 	bool last_reload_failed;
@@ -66,5 +66,6 @@ int daemon_handle(void *context, const struct request *request, struct evbuffer 
 		  struct error *err);
 
 /* status.c */
-int daemon_status(struct daemon *daemon, const char *service, struct evbuffer *reply, struct error *err);
+int daemon_status(struct daemon *daemon, const char *service, struct evbuffer *reply,
+		  struct error *err);
 void daemon_describe_metrics(void *context, struct metrics_source *out);

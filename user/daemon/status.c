@@ -22,11 +22,11 @@ static bool checks_know(const struct daemon *daemon, size_t service, size_t back
 	const struct config *next = daemon->applying;
 	const struct config_service *mine = &daemon->config->services[service];
 
-	return !next || (service < next->service_count &&
-			 backend < next->services[service].backend_count &&
-			 !strcmp(next->services[service].name, mine->name) &&
-			 address_equal(&next->services[service].backends[backend].address,
-				       &mine->backends[backend].address));
+	return !next ||
+	       (service < next->service_count && backend < next->services[service].backend_count &&
+		!strcmp(next->services[service].name, mine->name) &&
+		address_equal(&next->services[service].backends[backend].address,
+			      &mine->backends[backend].address));
 }
 
 static void add_diagnosis(const struct daemon *daemon, size_t service_index, size_t index,
@@ -46,18 +46,20 @@ static void add_diagnosis(const struct daemon *daemon, size_t service_index, siz
 	evbuffer_add_printf(out, ", \"since\": %lld", (long long)verdict.since);
 }
 
-static void add_backend(const struct daemon *daemon, size_t service, size_t index, struct evbuffer *out)
+static void add_backend(const struct daemon *daemon, size_t service, size_t index,
+			struct evbuffer *out)
 {
 	const struct config_backend *backend = &daemon->config->services[service].backends[index];
 	struct backend_report report;
 
 	dataplane_backend_report(daemon->dataplane, service, index, &report);
-	evbuffer_add_printf(out,
-			    "%s{\"address\": \"%s\", \"weight\": %u, \"state\": \"%s\", \"healthy\": %s, "
-			    "\"slots\": %u, \"flows\": %u, \"packets\": %" PRIu64 ", \"bytes\": %" PRIu64,
-			    index ? ", " : "", ADDRESS_TEXT(&backend->address), backend->weight,
-			    dataplane_state_name(report.state), report.healthy ? "true" : "false",
-			    report.slots, report.flows, report.packets, report.bytes);
+	evbuffer_add_printf(
+		out,
+		"%s{\"address\": \"%s\", \"weight\": %u, \"state\": \"%s\", \"healthy\": %s, "
+		"\"slots\": %u, \"flows\": %u, \"packets\": %" PRIu64 ", \"bytes\": %" PRIu64,
+		index ? ", " : "", ADDRESS_TEXT(&backend->address), backend->weight,
+		dataplane_state_name(report.state), report.healthy ? "true" : "false", report.slots,
+		report.flows, report.packets, report.bytes);
 	if (*backend->name)
 		add_text_field(out, "name", backend->name);
 	add_diagnosis(daemon, service, index, out);
@@ -70,7 +72,8 @@ static void add_matches(const struct config_service *service, struct evbuffer *o
 
 	evbuffer_add_printf(out, ", \"addresses\": [");
 	for (size_t i = 0; i < service->address_count; i++)
-		evbuffer_add_printf(out, "%s\"%s\"", i ? ", " : "", ADDRESS_TEXT(&service->addresses[i]));
+		evbuffer_add_printf(out, "%s\"%s\"", i ? ", " : "",
+				    ADDRESS_TEXT(&service->addresses[i]));
 	evbuffer_add_printf(out, "], \"ports\": [");
 	for (size_t i = 0; i < service->port_count; i++)
 		evbuffer_add_printf(out, "%s[%u, %u]", i ? ", " : "", service->ports[i].first,
@@ -121,28 +124,31 @@ static void add_totals(const struct daemon *daemon, struct evbuffer *out)
 	struct dataplane_totals totals;
 
 	dataplane_totals(daemon->dataplane, &totals);
-	evbuffer_add_printf(out,
-			    ", \"forwarded\": %" PRIu64 ", \"replied\": %" PRIu64 ", \"passed\": %" PRIu64
-			    ", \"flows\": %" PRIu64 ", \"max_flows\": %" PRIu64
-			    ", \"flow_table_full\": %" PRIu64 ", \"sweeps\": %" PRIu64
-			    ", \"table_builds\": %" PRIu64 ", \"map_bytes\": %" PRIu64 ", \"drops\": {",
-			    totals.outcomes[LB_FORWARDED],
-			    totals.outcomes[LB_REPLIED_PING] + totals.outcomes[LB_REPLIED_TOO_BIG],
-			    totals.outcomes[LB_PASSED], totals.flows, totals.max_flows,
-			    totals.flow_table_full, totals.sweeps, totals.table_builds, totals.map_bytes);
+	evbuffer_add_printf(
+		out,
+		", \"forwarded\": %" PRIu64 ", \"replied\": %" PRIu64 ", \"passed\": %" PRIu64
+		", \"flows\": %" PRIu64 ", \"max_flows\": %" PRIu64
+		", \"flow_table_full\": %" PRIu64 ", \"sweeps\": %" PRIu64
+		", \"table_builds\": %" PRIu64 ", \"map_bytes\": %" PRIu64 ", \"drops\": {",
+		totals.outcomes[LB_FORWARDED],
+		totals.outcomes[LB_REPLIED_PING] + totals.outcomes[LB_REPLIED_TOO_BIG],
+		totals.outcomes[LB_PASSED], totals.flows, totals.max_flows, totals.flow_table_full,
+		totals.sweeps, totals.table_builds, totals.map_bytes);
 	for (int drop = LB_FIRST_DROP; drop < LB_OUTCOME_COUNT; drop++)
 		evbuffer_add_printf(out, "%s\"%s\": %" PRIu64, drop == LB_FIRST_DROP ? "" : ", ",
 				    dataplane_outcome_name(drop), totals.outcomes[drop]);
 	evbuffer_add_printf(out, "}");
 }
 
-int daemon_status(struct daemon *daemon, const char *service, struct evbuffer *reply, struct error *err)
+int daemon_status(struct daemon *daemon, const char *service, struct evbuffer *reply,
+		  struct error *err)
 {
 	const struct config *config = daemon->config;
 	const struct config_service *only = config_find_service(config, service);
 
 	if (*service && !only)
-		return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them", QUOTED(service));
+		return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them",
+				 QUOTED(service));
 	evbuffer_add_printf(reply, "{\"version\": \"" RINGLB_VERSION "\", ");
 	add_interfaces(daemon, reply);
 	add_totals(daemon, reply);

@@ -4,6 +4,10 @@
 
 #include "dataplane/draft/draft.h"
 
+enum {
+	FIRST_GUESSES = 2
+};
+
 struct hop_list {
 	uint16_t *entries;
 	uint32_t count, owner;
@@ -35,18 +39,41 @@ static void append_earlier_owners(const struct draft *draft, uint32_t slot, stru
 	}
 }
 
+/* The ring leaves out a member of weight 0, which may well have flows from before. */
+struct weightless {
+	uint16_t seats[GUE_MAX_HOPS - FIRST_GUESSES];
+	size_t count;
+};
+
+static struct weightless find_weightless(const struct draft *draft)
+{
+	struct weightless found = { 0 };
+
+	for (size_t i = 0; i < draft->service->backend_count; i++)
+		if (draft->alive[i] && !draft->service->backends[i].weight &&
+		    found.count < GUE_MAX_HOPS - FIRST_GUESSES)
+			found.seats[found.count++] = draft->seat_of[i];
+	return found;
+}
+
 static void append_guesses(const struct draft *draft, const struct ring *ring, uint32_t slot,
-			   struct hop_list *list)
+			   const struct weightless *weightless, struct hop_list *list)
 {
 	uint16_t members[GUE_MAX_HOPS + 1];
-	size_t count = ring_preference(ring, slot, draft->alive, members, GUE_MAX_HOPS + 1);
+	size_t count = ring_preference(ring, slot, draft->alive, members, GUE_MAX_HOPS + 1),
+	       next = 0;
 
-	for (size_t i = 0; i < count; i++)
-		append(list, draft->seat_of[members[i]], 0);
+	while (next < count && list->count < FIRST_GUESSES)
+		append(list, draft->seat_of[members[next++]], 0);
+	for (size_t i = 0; i < weightless->count; i++)
+		append(list, weightless->seats[i], 0);
+	while (next < count)
+		append(list, draft->seat_of[members[next++]], 0);
 }
 
 void draft_hops(struct draft *draft, const struct ring *ring)
 {
+	const struct weightless weightless = find_weightless(draft);
 	bool history = draft_keeps_slots(draft);
 
 	memset(draft->hops, 0, stored_hops_size(&draft->head));
@@ -56,6 +83,6 @@ void draft_hops(struct draft *draft, const struct ring *ring)
 
 		if (history)
 			append_earlier_owners(draft, slot, &list);
-		append_guesses(draft, ring, slot, &list);
+		append_guesses(draft, ring, slot, &weightless, &list);
 	}
 }
