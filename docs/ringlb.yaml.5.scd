@@ -176,8 +176,9 @@ A backend is an address, or a mapping of these keys.
 
 A file has at most 32 MiB, 32 levels of nesting, and 4000000 keys and values
 with its aliases expanded. It names at most 4096 services, 65536 service
-addresses, 10000 backends in a service and 500000 in all. A file past these or
-another limit is refused with a message that names the limit.
+addresses, 10000 backends in a service and 500000 in all. The tables may take
+512 MB in the kernel. A file past these or another limit is refused with a
+message that names the limit.
 
 # EXAMPLE
 
