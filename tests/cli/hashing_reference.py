@@ -94,7 +94,7 @@ def scramble(value: int, key: int, below: int) -> int:
 
 class Circle:
     def __init__(self, size: int, vnodes: int) -> None:
-        self.columns = next(2**b for b in itertools.count() if 4**b >= size)
+        self.columns = next(1 << b for b in itertools.count() if 4**b >= size)
         self.rows = (size + self.columns - 1) // self.columns
         self.length = self.rows * self.columns
         self.vnodes = min(vnodes or self.length, self.length)

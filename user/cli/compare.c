@@ -4,7 +4,7 @@
 #include "cli/commands.h"
 #include "cli/compare/comparison.h"
 #include "cli/tables/common.h"
-#include "dataplane/service_ring.h"
+#include "cli/tables/service_table.h"
 
 enum {
 	USUAL_BACKENDS = 10,
@@ -75,13 +75,11 @@ static int compare_file(const struct cli_args *args)
 {
 	struct config_service *service;
 	struct config *config;
-	int status = cli_load_config(args, &config);
+	int status = service_table_load(args, &config, &service);
 
 	if (status)
 		return status;
-	status = cli_find_service(config, args->operands[0], &service);
-	if (!status)
-		status = compare_service(args, service);
+	status = compare_service(args, service);
 	config_free(config);
 	return status;
 }

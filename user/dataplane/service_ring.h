@@ -45,4 +45,4 @@ uint32_t service_ring_client_slot(const struct config_service *service,
 
 /* The slot of a text key. */
 uint32_t service_ring_key_slot(const struct config_service *service, const struct lb_hash_key *key,
-			       const void *text, size_t size);
+			       const void *text, size_t size) __attribute__((nonnull));

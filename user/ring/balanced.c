@@ -242,7 +242,7 @@ static int adopt_by_walking(const struct ring *ring, struct orphans *orphans, ui
 	for (uint32_t rank = 0; rank < ring->count; rank++)
 		total +=
 			orphans->usable[ring->members[rank].index] ? ring->members[rank].weight : 0;
-	for (uint64_t budget = 0; worth_walking(ring, orphans);) {
+	for (uint64_t budget = 0; total && worth_walking(ring, orphans);) {
 		budget += race.vnode_times ? 2 << LOG_BITS : ring->circle.length;
 		walk_until(&race, orphans->usable, budget, total);
 		settle(&race, budget, total, orphans, table);

@@ -147,7 +147,7 @@ const uint16_t *ring_home(const struct ring *ring)
 
 static int adopt_orphans(const struct ring *ring, const bool *usable, uint16_t *table)
 {
-	struct orphans orphans = { usable, malloc(ring->size * sizeof(*orphans.slots)), 0 };
+	struct orphans orphans = { usable, calloc(ring->size, sizeof(*orphans.slots)), 0 };
 	uint32_t count = 0, size = ring->size;
 	int status = 0;
 

@@ -127,6 +127,19 @@ static int build_as_asked(const struct cli_args *args, const struct config_servi
 	return status;
 }
 
+int service_table_load(const struct cli_args *args, struct config **config,
+		       struct config_service **service)
+{
+	int status = cli_load_config(args, config);
+
+	if (status)
+		return status;
+	status = cli_find_service(*config, args->operands[0], service);
+	if (status)
+		config_free(*config);
+	return status;
+}
+
 int service_table_command(const struct cli_args *args,
 			  int (*use)(const struct cli_args *args, const struct config *config,
 				     const struct service_table *table))
@@ -134,13 +147,11 @@ int service_table_command(const struct cli_args *args,
 	struct service_table table = { 0 };
 	struct config_service *service;
 	struct config *config;
-	int status = cli_load_config(args, &config);
+	int status = service_table_load(args, &config, &service);
 
 	if (status)
 		return status;
-	status = cli_find_service(config, args->operands[0], &service);
-	if (!status)
-		status = build_as_asked(args, service, &table);
+	status = build_as_asked(args, service, &table);
 	if (!status)
 		status = use(args, config, &table);
 	service_table_release(&table);

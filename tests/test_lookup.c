@@ -1,0 +1,106 @@
+/* What `lookup` works out in user space, against where the real XDP program sends each client. */
+#include <arpa/inet.h>
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include <cmocka.h>
+
+#include "cli/tables/service_table.h"
+#include "dataplane/dataplane.h"
+#include "support/frame.h"
+
+enum {
+	CLIENTS = 400
+};
+
+static const char template[] =
+	"{source: [10.0.2.11, '2001:db8:2::11'], hash_key: %s, max_flows: 1000, services: [{"
+	"name: web, address: [192.0.2.10, '2001:db8::10'], port: any, protocol: [tcp, udp], "
+	"tracking: never, algorithm: %s, %s, backends: [10.0.2.21, '2001:db8:2::22', "
+	"{address: 10.0.2.23, weight: 3, name: three}, {address: 10.0.2.24, weight: 0}, "
+	"{address: 10.0.2.25, state: drain}, 10.0.2.26]}]}";
+static const bool healthy[] = { true, true, true, true, true, false };
+
+static void describe(void *context, size_t service, size_t backend, struct backend_condition *out)
+{
+	out->health = healthy[backend] ? HEALTH_UP : HEALTH_DOWN;
+}
+
+/* Untraced and traced, since those are two paths through the program. */
+static void expect_agreement(struct dataplane *dp, const struct config *config,
+			     const struct service_table *table, int family)
+{
+	static struct frame in, out;
+	uint32_t words[] = { mrand48(), mrand48(), mrand48(), mrand48() }, slot;
+	struct lb_hash_key key = service_ring_key(config->hash_key);
+	struct address client = address_from_bytes(family, words);
+	struct dataplane_run run = { .frame = in.bytes, .out = out.bytes };
+	struct dataplane_verdict verdict;
+	uint16_t port = mrand48();
+	struct frame_view view;
+	struct error err;
+
+	frame_build(&in,
+		    FRAME_SPEC(.source = ADDRESS_TEXT(&client), .source_port = port,
+			       .destination = family == AF_INET ? "192.0.2.10" : "2001:db8::10",
+			       .destination_port = 1 + lrand48() % 65535,
+			       .protocol = lrand48() % 2 ? FRAME_TCP : FRAME_UDP));
+	run.size = in.size;
+	slot = service_ring_client_slot(table->service, &key, &client, port);
+	for (int traced = 0; traced < 2; traced++) {
+		assert_int_equal(dataplane_run(dp, &run, traced ? &verdict : NULL, &err), 0);
+		assert_null(frame_parse(out.bytes, run.out_size, &view));
+		assert_string_equal(view.ip.destination,
+				    table->backends[table->owners[slot]].address);
+	}
+	assert_int_equal(verdict.slot, slot);
+}
+
+static void try_service(struct dataplane *dp, const char *hash_key, const char *algorithm,
+			const char *keys)
+{
+	char text[sizeof(template) + 128];
+	struct service_table table = { 0 };
+	struct config *config;
+	struct error err;
+
+	snprintf(text, sizeof(text), template, hash_key, algorithm, keys);
+	if (config_parse("test", text, strlen(text), &config, &err) ||
+	    dataplane_apply(dp, &(struct dataplane_desired){ config, describe }, &err) ||
+	    service_table_build(&table, config->services, healthy, &err))
+		fail_msg("%s", err.text);
+	for (int i = 0; i < CLIENTS; i++)
+		expect_agreement(dp, config, &table, i % 2 ? AF_INET : AF_INET6);
+	service_table_release(&table);
+	config_free(config);
+}
+
+static void lookup_agrees_with_the_program_for_every_algorithm(void **state)
+{
+	struct dataplane *dp;
+	struct error err;
+
+	if (geteuid())
+		skip();
+	srand48(1);
+	assert_int_equal(dataplane_open(&(struct dataplane_options){ 0 }, &dp, &err), 0);
+	for (const char *const *name = config_algorithm_names; *name; name++) {
+		try_service(dp, CONFIG_DEFAULT_HASH_KEY, *name, "hash_on: flow");
+		try_service(dp, "a secret", *name, "hash_on: client, table_size: 251");
+	}
+	try_service(dp, "a secret", "modulo", "table_size: 2097152");
+	dataplane_close(dp);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(lookup_agrees_with_the_program_for_every_algorithm),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
