@@ -310,26 +310,32 @@ static void a_lack_of_descriptors_takes_no_backend_down(void **state)
 	assert_int_equal(totals().failed, 0);
 }
 
-static void on_stall(evutil_socket_t fd, short events, void *context)
-{
-	(void)fd, (void)events, (void)context;
-	usleep(700 * 1000);
-}
-
-/* The server shares the loop, so it too is late: only the extension can save the probe. */
-static void a_daemon_that_stood_still_blames_no_backend(void **state)
+/* An HTTP exchange takes several turns of the loop, and the timeout passes in each of the first. */
+static void a_daemon_that_stands_still_blames_no_backend(void **state)
 {
 	struct mock_server *server;
 
 	(void)state;
 	open_hosts();
 	server = listen_on(FIRST);
-	FOLLOW(SERVICE("a", "1", "type: http, port: 80, interval: 24h, timeout: 500ms", FIRST));
+	FOLLOW(SERVICE("a", "1", "type: http, port: 80, interval: 24h, timeout: 200ms", FIRST));
 	while (!server->requests)
 		event_base_loop(two_hosts_loop, EVLOOP_ONCE);
-	event_base_once(two_hosts_loop, -1, EV_TIMEOUT, on_stall, NULL, NULL);
+	for (int turn = 0; turn < 3; turn++) {
+		usleep(260 * 1000);
+		event_base_loop(two_hosts_loop, EVLOOP_ONCE);
+	}
 	AWAIT(state_of(0) != HEALTH_UNKNOWN);
 	assert_int_equal(state_of(0), HEALTH_UP);
+}
+
+static void a_daemon_that_is_always_late_still_finds_a_hung_backend(void **state)
+{
+	(void)state;
+	open_hosts();
+	listen_on(FIRST)->reply = NULL;
+	FOLLOW(SERVICE("a", "1", "type: http, port: 80, timeout: 10ms", FIRST));
+	AWAIT((usleep(60 * 1000), state_of(0) == HEALTH_DOWN));
 }
 
 static void a_forwarded_check_covers_every_service_address(void **state)
@@ -391,7 +397,8 @@ int main(void)
 		TEST(verdicts_outlast_a_restart_but_not_a_cold_start),
 		TEST(a_file_of_verdicts_is_adopted_only_if_sound),
 		TEST(a_lack_of_descriptors_takes_no_backend_down),
-		TEST(a_daemon_that_stood_still_blames_no_backend),
+		TEST(a_daemon_that_stands_still_blames_no_backend),
+		TEST(a_daemon_that_is_always_late_still_finds_a_hung_backend),
 		TEST(a_forwarded_check_covers_every_service_address),
 		TEST(a_single_round_reports_each_checked_backend),
 	};

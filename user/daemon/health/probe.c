@@ -10,7 +10,7 @@
 #include "daemon/health/web.h"
 
 enum {
-	STALL_MS = 50,
+	MOST_EXTENSIONS = 4, /* so that a daemon that is always late still finds dead backends */
 	/* Hosts ration ICMP errors, Linux to one a second, so a closed port is often silent too. */
 	REFUSAL_HOLDS_MS = 5000,
 };
@@ -23,8 +23,8 @@ struct probe {
 	void *context;
 
 	struct event *timer;
-	int64_t deadline;
-	bool extended;
+	int64_t stalled; /* the meter's reading when the timer was set */
+	int extensions;
 	struct probe_fault at_deadline; /* the verdict, if nothing else decides before */
 
 	struct channel channel;
@@ -53,6 +53,7 @@ void probe_cancel(struct probe *probe)
 	web_close(&probe->web);
 	close_channel(&probe->witness);
 	close_channel(&probe->channel);
+	stall_meter_release(probe->prober->stalls);
 	event_free(probe->timer);
 	free(probe);
 }
@@ -93,12 +94,15 @@ static void finish(void *context, const struct probe_fault *verdict)
 static void on_deadline(evutil_socket_t fd, short events, void *context)
 {
 	struct probe *probe = context;
+	int64_t lost = stall_meter_read(probe->prober->stalls) - probe->stalled;
 
 	(void)fd, (void)events;
-	/* A timer this late means that the daemon stood still, not the backend. */
-	if (!probe->extended && clock_now_ms() - probe->deadline > STALL_MS) {
-		probe->extended = true;
-		clock_arm(probe->timer, probe->health->timeout);
+	/* The backend gets back the time that the daemon stood still. */
+	if (lost && probe->extensions++ < MOST_EXTENSIONS) {
+		probe->stalled += lost;
+		event_base_update_cache_time(probe->prober->base);
+		clock_arm(probe->timer,
+			  lost < probe->health->timeout ? lost : probe->health->timeout);
 		return;
 	}
 	if (probe->at_deadline.result == PROBE_FAILED && !probe->at_deadline.text[0])
@@ -271,10 +275,11 @@ struct probe *probe_start(const struct prober *prober, const struct probe_target
 	probe->done = done;
 	probe->context = context;
 	probe->at_deadline.result = PROBE_FAILED;
-	probe->deadline = clock_now_ms() + probe->health->timeout;
+	stall_meter_hold(prober->stalls);
+	probe->stalled = stall_meter_read(prober->stalls);
 	if (start_exchange(probe, &fault)) {
 		probe->at_deadline = fault;
-		probe->extended = true;
+		probe->extensions = MOST_EXTENSIONS;
 		clock_arm(probe->timer, 0);
 	} else {
 		clock_arm(probe->timer, probe->health->timeout);

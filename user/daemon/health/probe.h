@@ -2,6 +2,7 @@
 #pragma once
 
 #include "daemon/health/forward/forward.h"
+#include "daemon/health/stall.h"
 #include "daemon/http_client.h"
 
 /* What probes share; they only borrow it. */
@@ -9,6 +10,7 @@ struct prober {
 	struct event_base *base;
 	struct http_client *http;
 	struct forwarder *forwarder;
+	struct stall_meter *stalls;
 };
 
 struct probe;

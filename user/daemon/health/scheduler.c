@@ -182,8 +182,9 @@ int scheduler_open(struct scheduler *scheduler, struct event_base *base,
 	scheduler->descriptor_limit = raise_descriptor_limit();
 	scheduler->prober.base = base;
 	scheduler->prober.forwarder = forwarder_new(base, routes);
+	scheduler->prober.stalls = stall_meter_new(base);
 	scheduler->drain = evtimer_new(base, on_drain, scheduler);
-	if (!scheduler->prober.forwarder || !scheduler->drain)
+	if (!scheduler->prober.forwarder || !scheduler->prober.stalls || !scheduler->drain)
 		return error_system(err, -ENOMEM, "cannot start the health checks");
 	return http_client_new(base, &scheduler->prober.http, err);
 }
@@ -193,6 +194,7 @@ void scheduler_close(struct scheduler *scheduler)
 	http_client_free(scheduler->prober.http);
 	if (scheduler->drain)
 		event_free(scheduler->drain);
+	stall_meter_free(scheduler->prober.stalls);
 	forwarder_free(scheduler->prober.forwarder);
 }
 
