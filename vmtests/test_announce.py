@@ -78,4 +78,4 @@ def test_only_its_own_routes_are_repaired_moved_and_removed(lab):
     balancer.ringlb("reload")
     assert routes(balancer, 70000) == set()
     done = balancer.ringlb("withdraw", check=False)
-    assert done.returncode == 1 and "announces no routes" in done.stderr
+    assert done.returncode == 1 and "no `announce`" in done.stderr
