@@ -3,7 +3,7 @@ UNIT_TESTS := $(patsubst %.c,$(O)/%,$(wildcard tests/test_*.c))
 TEST_SUPPORT := $(patsubst %.c,$(O)/%.o,$(wildcard tests/support/*.c))
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: unit-tests sanitized-tests test lint format
+.PHONY: unit-tests benchmarks sanitized-tests test lint format
 
 $(O)/tests/%.o: tests/%.c | $(SKELETONS)
 	$(call step,CC)
@@ -19,12 +19,18 @@ $(O)/tests/test_%: $(O)/tests/test_%.o $(O)/libsupport.a $(O)/libringlb.a
 
 unit-tests: $(UNIT_TESTS)
 
+benchmarks: $(patsubst %.c,$(O)/%.o,$(filter-out %.bpf.c,$(wildcard tests/bench/*.c tests/bench/*/*.c)))
+
 sanitized-tests:
 	$(Q)$(MAKE) --no-print-directory O=$(O)/sanitized CFLAGS='-O1 -g $(SANITIZERS)' all unit-tests
 
+# ONLY narrows it to the jobs whose name holds one of its words.
 test:
 	$(Q).ci/install-packages test
-	$(Q)tests/run $(O)
+	$(Q)echo 'Building the program and the tests, plain and with sanitizers'
+	$(Q)$(MAKE) --no-print-directory -j$$(nproc) all unit-tests benchmarks sanitized-tests \
+		$(if $(V),,>/dev/null)
+	$(Q)$(PYTHON) -B tests/run.py $(O) $(ONLY)
 
 # FILES narrows both targets to some files.
 FILES ?= $(shell find .ci bpf debian include tests user vmtests -type f 2>/dev/null)
