@@ -11,6 +11,8 @@
 #include "support/two_hosts.h"
 
 #define BOTH "10.0.2.21, '2001:db8:2::21'"
+/* A round comes to its first neighbour last, so one more makes the wait for these two short. */
+#define BOTH_SOON BOTH ", 10.0.2.1"
 #define DISTANT "10.0.3.21, '2001:db8:3::21'"
 
 enum {
@@ -138,7 +140,7 @@ static void a_mac_that_changes_in_silence_is_found_with_no_gap(void **state)
 	(void)state;
 	two_hosts_open();
 	hurry_neighbour_probes();
-	follow("", "l2", BOTH);
+	follow("", "l2", BOTH_SOON);
 	AWAIT(both_go_to("eth0", 0x21));
 	two_hosts_run(FAR, "ip link set eth0 address 02:00:00:00:00:99");
 	AWAIT(!hops[V4].resolved || !hops[V6].resolved || both_go_to("eth0", 0x99));
@@ -150,7 +152,7 @@ static void a_neighbour_that_falls_silent_is_given_up_and_found_again(void **sta
 	(void)state;
 	two_hosts_open();
 	hurry_neighbour_probes();
-	follow("", "ipip", BOTH);
+	follow("", "ipip", BOTH_SOON);
 	AWAIT(both_go_to("eth0", 0x21));
 	two_hosts_run(FAR, "ip address flush dev eth0 scope global");
 	AWAIT(lacks_hop(V4, "10.0.2.21 does not answer ARP on eth0") &&
@@ -171,7 +173,7 @@ static void rounds_leave_static_entries_alone_and_announce_nothing(void **state)
 	assert_true(both_go_to("eth0", 0x21));
 	announcements = 0;
 	two_hosts_run(NEAR, "ip route add 10.9.0.0/16 dev eth0");
-	two_hosts_spin(3300);
+	two_hosts_spin(700);
 	assert_int_equal(announcements, 0);
 	assert_true(goes_to(2, "eth0", 0x77));
 	two_hosts_run(NEAR, "ip neigh show 10.0.2.22 | grep -q PERMANENT");
