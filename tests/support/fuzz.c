@@ -6,6 +6,7 @@
 
 #include "config/import/import.h"
 #include "config/text.h"
+#include "daemon/request.h"
 #include "replay/recording.h"
 #include "support/config_equal.h"
 
@@ -15,7 +16,8 @@ enum {
 	MOST_RECORDS = 1000 /* a little gzip data can hold any number */
 };
 
-void fuzz_expect_message(const char *text, const char *start)
+/* A message is one line of valid UTF-8 that starts with `start`. */
+static void expect_message(const char *text, const char *start)
 {
 	json_t *string = json_string(text);
 
@@ -33,7 +35,7 @@ bool fuzz_config(const uint8_t *data, size_t size)
 	char *yaml;
 
 	if (config_parse(NAME, data, size, &config, &err)) {
-		fuzz_expect_message(err.text, NAME ":");
+		expect_message(err.text, NAME ":");
 		FUZZ_EXPECT(sscanf(err.text, NAME ":%u:%u: ", &line, &column) == 2 && line &&
 			    column);
 		return false;
@@ -50,13 +52,13 @@ bool fuzz_config(const uint8_t *data, size_t size)
 static void check_import(const struct import *import)
 {
 	if (import->code) {
-		fuzz_expect_message(import->error.text, NAME ":");
+		expect_message(import->error.text, NAME ":");
 		/* Only a limit may keep the reader from taking what an importer wrote. */
 		FUZZ_EXPECT(import->code != -E2BIG || strstr(import->error.text, "limit"));
 		return;
 	}
 	for (size_t i = 0; i < import->note_count; i++) {
-		fuzz_expect_message(import->notes[i].text, "");
+		expect_message(import->notes[i].text, "");
 		FUZZ_EXPECT(import->notes[i].place.line);
 	}
 }
@@ -121,6 +123,25 @@ bool fuzz_recording(const uint8_t *data, size_t size)
 		recording_close(recording);
 	}
 	if (code < 0)
-		fuzz_expect_message(err.text, NAME);
+		expect_message(err.text, NAME);
 	return code >= 0;
+}
+
+bool fuzz_request(const uint8_t *data, size_t size)
+{
+	struct request request;
+	struct error err;
+
+	if (request_parse(data, size, &request, &err)) {
+		expect_message(err.text, "");
+		return false;
+	}
+	FUZZ_EXPECT(request.command < REQUEST_COUNT);
+	FUZZ_EXPECT(memchr(request.service, 0, sizeof(request.service)));
+	FUZZ_EXPECT(memchr(request.name, 0, sizeof(request.name)));
+	FUZZ_EXPECT(memchr(request.interface, 0, sizeof(request.interface)));
+	FUZZ_EXPECT(request.weight >= -1 && request.weight <= UINT16_MAX);
+	if (request.command == REQUEST_BACKEND_WEIGHT)
+		FUZZ_EXPECT(*request.service && request.address.family && request.weight >= 0);
+	return true;
 }

@@ -17,6 +17,4 @@ bool fuzz_config(const uint8_t *data, size_t size);
 bool fuzz_ipvs(const uint8_t *data, size_t size);
 bool fuzz_keepalived(const uint8_t *data, size_t size);
 bool fuzz_recording(const uint8_t *data, size_t size);
-
-/* A message is one line of valid UTF-8 that starts with `start`. */
-void fuzz_expect_message(const char *text, const char *start);
+bool fuzz_request(const uint8_t *data, size_t size);
