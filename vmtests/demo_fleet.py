@@ -20,7 +20,7 @@ from fleet import Bgp, Cluster, Site
 from fleet.bgp import TABLE
 from lab import SERVICE, Balancer, Lab, Pool, service, unavailable
 
-CONNECTIONS, REPLACED = 1000, 100
+CONNECTIONS, REPLACED, PORT_BLOCK = 1000, 100, 5000
 PORTS = {"with": 7, "without": 8}
 
 
@@ -30,8 +30,12 @@ class Clients:
     def __init__(self, lab: Lab, port: int) -> None:
         self.pool = Pool(lab.client, SERVICE[4], port)
         self.broken = 0
+        self.host, self.first_ports = lab.client, itertools.count(10000, PORT_BLOCK)
 
     def top_up(self) -> None:
+        # A broken connection lingers on its backend, and would stall a later one from its port.
+        first = next(self.first_ports)
+        self.host.sysctl({"net.ipv4.ip_local_port_range": f"{first} {first + PORT_BLOCK - 1}"})
         addresses = itertools.cycle(SERVICE.values())
         while len(self.pool.connections) < CONNECTIONS:
             self.pool.open(1, next(addresses))

@@ -8,7 +8,7 @@ import signal
 import pytest
 
 from fleet import Cluster, Site
-from lab import ECHO_PORT, FAMILIES, SERVICE, Pool, service
+from lab import ECHO_PORT, FAMILIES, SERVICE, Pool, service, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +120,20 @@ def test_history_from_etcd_covers_many_backends_changing_at_once(site, pool, tun
 
     switch_to(lab, ignorant, echo(lab.backends, tunnel, draining=lab.backends[:1]))
     assert pool.check(), "the next two on the ring were enough, so history was not put to the test"
+
+
+def test_a_new_balancer_keeps_history_while_it_gets_its_first_verdicts(site, pool):
+    lab, (old, new, _) = site.lab, site.lab.balancers
+    keys = {"algorithm": "modulo", "health": {"type": "tcp", "timeout": "5s"}}
+    site.publish(echo(lab.backends[:6], **keys))
+    site.start(old)
+    lab.route_services([old])
+    open_more(pool)
+    site.publish(echo(lab.backends, **keys))
+    site.start(new)
+    wait_for(lambda: all(b["state"] == "up" for b in new.backends("echo").values()), "verdicts")
+    lab.route_services([new])
+    assert pool.check() == []
 
 
 def test_history_from_etcd_has_weights_and_deletions(site, pool):

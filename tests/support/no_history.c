@@ -22,13 +22,14 @@ const char *const no_history_names[NO_HISTORY_CHANGES] = {
 	[ONE_LEAVES] = "one is removed",
 	[ONE_JOINS_ONE_DRAINS] = "one joins, one drains",
 	[WEIGHT_DOUBLES] = "one's weight doubles",
+	[WEIGHT_ZEROED] = "one's weight becomes 0",
 	[TWO_JOIN_TWO_DRAIN] = "two join, two drain",
 	[FLEET_DOUBLES] = "as many again join",
 };
 
 /* Backends join and leave at the end of the list, so an index means the same on both sides. */
 struct edit {
-	size_t count, draining, heavy;
+	size_t count, draining, heavy, weightless;
 };
 
 struct client {
@@ -52,6 +53,7 @@ static struct edit edit_of(enum no_history_change change, size_t count)
 		[ONE_LEAVES] = { count - 1 },
 		[ONE_JOINS_ONE_DRAINS] = { count + 1, .draining = 1 },
 		[WEIGHT_DOUBLES] = { count, .heavy = 1 },
+		[WEIGHT_ZEROED] = { count, .weightless = 1 },
 		[TWO_JOIN_TWO_DRAIN] = { count + 2, .draining = 2 },
 		[FLEET_DOUBLES] = { 2 * count },
 	};
@@ -70,7 +72,8 @@ static void write_service(FILE *to, struct no_history_trial trial, int number, s
 			trial.family == 4 ? "  {address: 10.%u.%u.%zu"
 					  : "  {address: 'fd00:%x:%x::%zx'",
 			trial.seed >> 8, trial.seed & 255, i + 1);
-		fprintf(to, ", weight: %d, state: %s},\n", i < edit.heavy ? 2 : 1,
+		fprintf(to, ", weight: %d, state: %s},\n",
+			i < edit.heavy ? 2 : i >= edit.weightless,
 			i < edit.draining ? "drain" : "enabled");
 	}
 	fputs("  ]}\n", to);

@@ -13,6 +13,7 @@ enum no_history_change {
 	ONE_LEAVES, /* its own connections are not counted */
 	ONE_JOINS_ONE_DRAINS,
 	WEIGHT_DOUBLES,
+	WEIGHT_ZEROED,
 	TWO_JOIN_TWO_DRAIN,
 	FLEET_DOUBLES,
 	NO_HISTORY_CHANGES

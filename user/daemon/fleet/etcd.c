@@ -14,6 +14,7 @@
 enum {
 	SLOW_MS = 250,
 	CONNECT_MS = 2000,
+	ELECTION_MS = 5000,
 	KEEPALIVE_SECONDS = 5,
 	MAX_REPLY = 256 << 20,
 };
@@ -40,6 +41,7 @@ struct attempt {
 	struct etcd_call *call;
 	struct evbuffer *received;
 	size_t endpoint;
+	bool leaderless; /* it has ended with that answer */
 };
 
 struct etcd_call {
@@ -50,6 +52,7 @@ struct etcd_call {
 	etcd_handler *handler;
 	char *body;
 	size_t first, tried, running;
+	int64_t started;
 	int result;
 	struct error failure;
 	struct attempt attempts[CONFIG_MAX_ENDPOINTS];
@@ -108,6 +111,7 @@ static void note_failure(struct attempt *attempt, int result, const char *why)
 {
 	struct etcd_call *call = attempt->call;
 
+	attempt->leaderless = result == -EAGAIN;
 	if (!call->result || result != -EHOSTUNREACH)
 		call->result = error_set(&call->failure, result, "%s: %s",
 					 call->etcd->settings.endpoints[attempt->endpoint], why);
@@ -279,15 +283,13 @@ static int start_attempt(struct attempt *attempt)
 	return http_request_start(etcd->http, &attempt->http);
 }
 
-static void try_next(struct etcd_call *call)
+static void launch(struct etcd_call *call, size_t index)
 {
+	struct attempt *attempt = &call->attempts[index];
 	size_t count = call->etcd->settings.endpoint_count;
-	struct attempt *attempt = &call->attempts[call->tried];
 	int result;
 
-	*attempt =
-		(struct attempt){ .call = call, .endpoint = (call->first + call->tried) % count };
-	call->tried++;
+	*attempt = (struct attempt){ .call = call, .endpoint = (call->first + index) % count };
 	result = start_attempt(attempt);
 	if (result) {
 		note_failure(attempt, -EHOSTUNREACH, strerror(-result));
@@ -297,6 +299,32 @@ static void try_next(struct etcd_call *call)
 	call->running++;
 	if (call->request.kind == ETCD_READ)
 		clock_arm(call->timer, SLOW_MS);
+}
+
+static void try_next(struct etcd_call *call)
+{
+	launch(call, call->tried++);
+}
+
+static void release(struct attempt *attempt)
+{
+	http_request_cancel(&attempt->http);
+	curl_easy_cleanup(attempt->http.easy);
+	if (attempt->received)
+		evbuffer_free(attempt->received);
+}
+
+/* The others elect a leader sooner than the attempt on a silent one times out. */
+static void ask_leaderless_again(struct etcd_call *call)
+{
+	if (clock_now_ms() - call->started > ELECTION_MS)
+		return;
+	clock_arm(call->timer, SLOW_MS);
+	for (size_t i = 0; i < call->tried; i++)
+		if (call->attempts[i].leaderless) {
+			release(&call->attempts[i]);
+			launch(call, i);
+		}
 }
 
 /* One message a turn, since the handler may stop the call. */
@@ -330,6 +358,8 @@ static void on_timer(evutil_socket_t fd, short events, void *context)
 		deliver_message(call);
 	else if (call->tried < call->etcd->settings.endpoint_count)
 		try_next(call);
+	else
+		ask_leaderless_again(call);
 }
 
 struct etcd_call *etcd_call_new(struct etcd *etcd, void *context)
@@ -355,20 +385,15 @@ void etcd_call_start(struct etcd_call *call, struct etcd_request request, etcd_h
 	call->body = json_dumps(request.body, JSON_COMPACT);
 	json_decref(request.body);
 	call->first = call->etcd->current;
+	call->started = clock_now_ms();
 	call->result = 0;
 	try_next(call);
 }
 
 void etcd_call_stop(struct etcd_call *call)
 {
-	for (size_t i = 0; i < call->tried; i++) {
-		struct attempt *attempt = &call->attempts[i];
-
-		http_request_cancel(&attempt->http);
-		curl_easy_cleanup(attempt->http.easy);
-		if (attempt->received)
-			evbuffer_free(attempt->received);
-	}
+	for (size_t i = 0; i < call->tried; i++)
+		release(&call->attempts[i]);
 	evtimer_del(call->timer);
 	free(call->body);
 	call->body = NULL;
