@@ -1,5 +1,6 @@
 /* What `lookup` works out in user space, against where the real XDP program sends each client. */
 #include <arpa/inet.h>
+#include <linux/bpf.h>
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -27,6 +28,8 @@ static const bool healthy[] = { true, true, true, true, true, false };
 
 static void describe(void *context, size_t service, size_t backend, struct backend_condition *out)
 {
+	(void)context;
+	(void)service;
 	out->health = healthy[backend] ? HEALTH_UP : HEALTH_DOWN;
 }
 
@@ -60,18 +63,37 @@ static void expect_agreement(struct dataplane *dp, const struct config *config,
 	assert_int_equal(verdict.slot, slot);
 }
 
-static void try_service(struct dataplane *dp, const char *hash_key, const char *algorithm,
-			const char *keys)
+static struct config *parse(const char *hash_key, const char *algorithm, const char *keys)
 {
 	char text[sizeof(template) + 128];
-	struct service_table table = { 0 };
 	struct config *config;
 	struct error err;
 
 	snprintf(text, sizeof(text), template, hash_key, algorithm, keys);
-	if (config_parse("test", text, strlen(text), &config, &err) ||
-	    dataplane_apply(dp, &(struct dataplane_desired){ config, describe }, &err) ||
-	    service_table_build(&table, config->services, healthy, &err))
+	if (config_parse("test", text, strlen(text), &config, &err))
+		fail_msg("%s", err.text);
+	return config;
+}
+
+static struct dataplane *open_dataplane(void)
+{
+	struct dataplane *dp;
+	struct error err;
+
+	if (geteuid())
+		skip();
+	assert_int_equal(dataplane_open(&(struct dataplane_options){ 0 }, &dp, &err), 0);
+	return dp;
+}
+
+/* Takes over `config`. */
+static void try_service(struct dataplane *dp, struct config *config)
+{
+	struct service_table table;
+	struct error err;
+
+	assert_int_equal(service_table_build(&table, config->services, healthy, &err), 0);
+	if (dataplane_apply(dp, &(struct dataplane_desired){ config, describe }, &err))
 		fail_msg("%s", err.text);
 	for (int i = 0; i < CLIENTS; i++)
 		expect_agreement(dp, config, &table, i % 2 ? AF_INET : AF_INET6);
@@ -81,18 +103,41 @@ static void try_service(struct dataplane *dp, const char *hash_key, const char *
 
 static void lookup_agrees_with_the_program_for_every_algorithm(void **state)
 {
-	struct dataplane *dp;
+	struct dataplane *dp = open_dataplane();
+
+	(void)state;
+	srand48(1);
+	for (const char *const *name = config_algorithm_names; *name; name++) {
+		try_service(dp, parse(CONFIG_DEFAULT_HASH_KEY, *name, "hash_on: flow"));
+		try_service(dp, parse("a secret", *name, "hash_on: client, table_size: 251"));
+	}
+	try_service(dp, parse("a secret", "modulo", "table_size: 2097152"));
+	dataplane_close(dp);
+}
+
+static void without_any_weight_every_algorithm_counts_drops(void **state)
+{
+	struct frame *syn = FRAME(.source = "198.51.100.7", .destination = "192.0.2.10",
+				  .destination_port = 80, .tcp_flags = FRAME_SYN);
+	struct dataplane_run run = { .frame = syn->bytes, .size = syn->size };
+	struct dataplane *dp = open_dataplane();
+	struct config *config = parse(CONFIG_DEFAULT_HASH_KEY, "balanced", "table_size: 251");
+	struct dataplane_totals totals;
 	struct error err;
 
-	if (geteuid())
-		skip();
-	srand48(1);
-	assert_int_equal(dataplane_open(&(struct dataplane_options){ 0 }, &dp, &err), 0);
-	for (const char *const *name = config_algorithm_names; *name; name++) {
-		try_service(dp, CONFIG_DEFAULT_HASH_KEY, *name, "hash_on: flow");
-		try_service(dp, "a secret", *name, "hash_on: client, table_size: 251");
+	(void)state;
+	for (size_t i = 0; i < config->services->backend_count; i++)
+		config->services->backends[i].weight = 0;
+	for (int algorithm = 0; config_algorithm_names[algorithm]; algorithm++) {
+		config->services->algorithm = algorithm;
+		assert_int_equal(dataplane_apply(dp, &(struct dataplane_desired){ config }, &err),
+				 0);
+		assert_int_equal(dataplane_run(dp, &run, NULL, &err), 0);
+		assert_int_equal(run.action, XDP_DROP);
+		dataplane_totals(dp, &totals);
+		assert_int_equal(totals.outcomes[LB_DROP_NO_BACKEND], algorithm + 1);
 	}
-	try_service(dp, "a secret", "modulo", "table_size: 2097152");
+	config_free(config);
 	dataplane_close(dp);
 }
 
@@ -100,6 +145,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(lookup_agrees_with_the_program_for_every_algorithm),
+		cmocka_unit_test(without_any_weight_every_algorithm_counts_drops),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

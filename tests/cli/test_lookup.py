@@ -126,6 +126,13 @@ def test_a_file_that_is_not_keys_is_refused_with_its_place(lookup, tmp_path, dat
     assert message in lookup("--keys=keys", status=1).stderr
 
 
+def test_a_likely_slip_is_pointed_out_once(lookup):
+    assert lookup("--keys=-", stdin="a b\nnaïve\n").stderr == ""
+    blanks, encoding = lookup("--keys=-", stdin="a\nb \n c\ncaf\udce9\n\udce9\n").stderr.splitlines()
+    assert blanks.startswith("standard input:2: warning: blanks")
+    assert encoding.startswith("standard input:4: warning: not UTF-8")
+
+
 def test_a_stream_is_answered_key_by_key(ringlb, configure):
     with subprocess.Popen([ringlb.path, "lookup", "-c", "a.yaml", "web", "--keys=-", "--json"],
                           cwd=ringlb.folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE,

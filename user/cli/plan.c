@@ -5,6 +5,7 @@
 #include "cli/commands.h"
 #include "cli/plan/steps.h"
 #include "cli/svg/picture.h"
+#include "daemon/overrides.h"
 
 enum {
 	USUAL_RANGES = 10
@@ -20,9 +21,7 @@ static const struct cli_option
 	write_option = { "write-steps", 0, "FOLDER",
 			 "write each step there as a configuration file" };
 
-#pragma weak cli_ask
-
-struct request {
+struct inputs {
 	double limit; /* 0: no steps */
 	struct config *old, *new;
 	json_t *status;
@@ -50,8 +49,6 @@ static int check_usage(const struct cli_args *args)
 {
 	bool svg = cli_has(args, &picture_option), steps = cli_has(args, &max_move_option);
 
-	if (cli_has(args, &running_option) && !cli_ask)
-		return cli_misuse(args, "this build has no daemon to ask");
 	if (args->operand_count + cli_has(args, &running_option) != 2)
 		return cli_misuse(args, "expected OLD NEW, or --running NEW");
 	if (svg + steps + cli_has(args, &keys_option) > 1)
@@ -73,7 +70,7 @@ static int load_file(const char *path, struct config **out)
 	return config_load(path, out, &err) ? cli_fail("%s", err.text) : 0;
 }
 
-static int load_running(const struct cli_args *args, struct request *request)
+static int load_running(const struct cli_args *args, struct inputs *inputs)
 {
 	json_t *reply = NULL;
 	int status = cli_ask(args, json_pack("{ss}", "command", "config"), &reply);
@@ -85,12 +82,32 @@ static int load_running(const struct cli_args *args, struct request *request)
 	yaml = json_string_value(json_object_get(reply, "yaml"));
 	if (!yaml)
 		status = cli_fail("the daemon's reply holds no configuration");
-	else if (config_parse("the daemon's configuration", yaml, strlen(yaml), &request->old,
-			      &err))
+	else if (config_parse("the daemon's configuration", yaml, strlen(yaml), &inputs->old, &err))
 		status = cli_fail("%s", err.text);
 	json_decref(reply);
 	return status ? status
-		      : cli_ask(args, json_pack("{ss}", "command", "status"), &request->status);
+		      : cli_ask(args, json_pack("{ss}", "command", "status"), &inputs->status);
+}
+
+/* A reload keeps the changes made with `ringlb backend`, so they belong to NEW too. */
+static int keep_runtime_changes(const struct cli_args *args, struct inputs *inputs)
+{
+	json_t *overrides;
+	struct error err;
+	int status = 0;
+
+	if (json_object_get(inputs->status, "fleet"))
+		fputs("warning: what the daemon has from etcd counts only in OLD\n", stderr);
+	if (overrides_load(args->run_dir, &overrides, &err))
+		return cli_fail("%s", err.text);
+	if (overrides_count(overrides) && inputs->limit)
+		status =
+			cli_fail("changes made with `ringlb backend` would overrule the steps; put "
+				 "them in the file, reload, and run `ringlb backend reset`");
+	else if (overrides_apply(overrides, NULL, inputs->new, &err))
+		status = cli_fail("%s", err.text);
+	json_decref(overrides);
+	return status;
 }
 
 static int report(const struct cli_args *args, const struct plan *plan, const struct steps *steps,
@@ -139,37 +156,38 @@ static int carry_out(const struct cli_args *args, const struct plan *plan, doubl
 	return status;
 }
 
-static int make_plan(const struct cli_args *args, const struct request *request)
+static int make_plan(const struct cli_args *args, const struct inputs *inputs)
 {
-	struct plan_options options = { request->status, cli_value(args, &service_option) };
+	struct plan_options options = { inputs->status, cli_value(args, &service_option) };
 	struct plan *plan = NULL;
 	struct error err;
-	int status = plan_new(request->old, request->new, &options, &plan, &err);
+	int status = plan_new(inputs->old, inputs->new, &options, &plan, &err);
 
 	if (!status)
-		status = carry_out(args, plan, request->limit, &err);
+		status = carry_out(args, plan, inputs->limit, &err);
 	plan_free(plan);
 	return status ? cli_fail("%s", err.text) : 0;
 }
 
 static int run(const struct cli_args *args)
 {
-	struct request request = { 0 };
+	struct inputs inputs = { 0 };
 	int status = check_usage(args);
 
 	if (!status)
-		status = read_limit(args, &request.limit);
+		status = read_limit(args, &inputs.limit);
 	if (!status)
-		status = cli_has(args, &running_option)
-				 ? load_running(args, &request)
-				 : load_file(args->operands[0], &request.old);
+		status = cli_has(args, &running_option) ? load_running(args, &inputs)
+							: load_file(args->operands[0], &inputs.old);
 	if (!status)
-		status = load_file(args->operands[args->operand_count - 1], &request.new);
+		status = load_file(args->operands[args->operand_count - 1], &inputs.new);
+	if (!status && cli_has(args, &running_option))
+		status = keep_runtime_changes(args, &inputs);
 	if (!status)
-		status = make_plan(args, &request);
-	json_decref(request.status);
-	config_free(request.new);
-	config_free(request.old);
+		status = make_plan(args, &inputs);
+	json_decref(inputs.status);
+	config_free(inputs.new);
+	config_free(inputs.old);
 	return status;
 }
 
@@ -180,12 +198,12 @@ const struct cli_command command_plan = {
 	.most = 2,
 	.summary = "Show what a change of file would move",
 	.details =
-		"Lists, for each service, the slots that move and every backend's share before "
-		"and\n"
-		"after. Needless moves are those between backends that stay, where the weights do\n"
-		"not call for them. --keys prints a line for each key: from, to and the key.\n\n"
-		"With --running, give only NEW. It is taken as it stands: changes made with\n"
-		"`ringlb backend` show as undone, though a reload keeps them.",
+		"Lists, for each service, the slots that move and every backend's share before\n"
+		"and after. Needless moves are those between backends that stay, where the\n"
+		"weights do not call for them. --keys prints a line for each key: from, to, "
+		"key.\n\n"
+		"With --running, give only NEW, to see what a reload would move. As in a reload,\n"
+		"changes made with `ringlb backend` stay in force.",
 	.options = (const struct cli_option *const[]){ &running_option, &service_option,
 						       &ranges_option, &keys_option,
 						       &max_move_option, &write_option,

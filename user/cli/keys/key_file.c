@@ -1,13 +1,17 @@
 #include "cli/keys/key_file.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <iconv.h>
 #include <stdbool.h>
+#include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
+
+#include "cli/tables/escape.h"
 
 enum {
 	CHUNK = 65536
@@ -23,7 +27,7 @@ struct reader {
 	struct error *err;
 
 	size_t line, raw_size, text_size;
-	bool after_return;
+	bool after_return, warned_of_blanks, warned_of_encoding;
 	char raw[CHUNK];
 	char text[KEY_MAX_SIZE + 2 * CHUNK]; /* an unfinished line, and a chunk once converted */
 };
@@ -111,6 +115,25 @@ static int refuse_line(const struct reader *reader, bool binary)
 			 reader->name, reader->line, KEY_MAX_SIZE);
 }
 
+static void warn(const struct reader *reader, bool *warned, const char *text)
+{
+	fprintf(stderr, "%s:%zu: warning: %s\n", reader->name, reader->line, text);
+	*warned = true;
+}
+
+/* Any bytes are a key, but these are more often an editor's doing. Each is pointed out once. */
+static void visit_key(struct reader *reader, const char *key, size_t size)
+{
+	if (!reader->warned_of_blanks &&
+	    (isblank((uint8_t)*key) || isblank((uint8_t)key[size - 1])))
+		warn(reader, &reader->warned_of_blanks,
+		     "blanks at either end of a line count as part of the key");
+	if (!reader->warned_of_encoding && !escape_is_utf8(key, size))
+		warn(reader, &reader->warned_of_encoding,
+		     "not UTF-8; such keys are hashed as the bytes they are");
+	reader->visit(reader->context, key, size);
+}
+
 /* Leaves an unfinished line at the start of the text. */
 static int visit_lines(struct reader *reader)
 {
@@ -125,7 +148,7 @@ static int visit_lines(struct reader *reader)
 		if (unfinished && !reader->ended)
 			break;
 		if (size)
-			reader->visit(reader->context, start, size);
+			visit_key(reader, start, size);
 		reader->line += size || *start == '\r' || !reader->after_return;
 		reader->after_return = start[size] == '\r';
 		start += size + !unfinished;

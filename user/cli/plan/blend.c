@@ -50,8 +50,7 @@ static double heaviest(const struct config_service *service)
 	return weight;
 }
 
-/* Capacity comes before any goes, and goes from the end, which is all that jump can lose cheaply.
- */
+/* Capacity comes first, and goes from the end, which is all that jump can lose cheaply. */
 static void assign_turns(struct blend *blend)
 {
 	for (struct pair *pair = blend->pairs; pair < blend->pairs + blend->count; pair++)

@@ -12,8 +12,7 @@ void blend_free(struct blend *blend);
 /* The position of the new membership; the old one is at 0. */
 uint32_t blend_length(const struct blend *blend);
 
-/* The new service with the backends of a position. The caller frees out->backends, and only that.
- */
+/* The new service with the backends of a position. The caller frees only out->backends. */
 int blend_at(const struct blend *blend, uint32_t position, struct config_service *out);
 
 /* The sum of the weights of the backends that do not drain. */

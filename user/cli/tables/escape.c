@@ -1,6 +1,5 @@
 #include "cli/tables/escape.h"
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -31,6 +30,15 @@ static size_t decode(const char *text, size_t size, uint32_t *out)
 		return 1;
 	*out = code;
 	return length;
+}
+
+bool escape_is_utf8(const char *text, size_t size)
+{
+	uint32_t code = 0;
+
+	for (size_t at = 0; at < size && code != MALFORMED;)
+		at += text[at] & 0x80 ? decode(text + at, size - at, &code) : 1;
+	return code != MALFORMED;
 }
 
 void escape_json(FILE *out, const char *text, size_t size)

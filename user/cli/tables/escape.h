@@ -1,8 +1,11 @@
 /* Users' bytes as text that is safe in JSON or XML. What is not UTF-8 becomes U+FFFD. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdio.h>
+
+bool escape_is_utf8(const char *text, size_t size);
 
 /* With its quotation marks. */
 void escape_json(FILE *out, const char *text, size_t size);
