@@ -109,13 +109,17 @@ static void drop_on_far_host(const char *match)
 		      match);
 }
 
-static void tcp_needs_a_handshake_and_leaves_no_socket(void **state)
+static void tcp_needs_a_listener_and_leaves_no_connection(void **state)
 {
+	struct mock_server *server;
+
 	open_way(state);
 	expect(PATIENT "type: tcp", "connection refused");
-	serve(SOCK_STREAM, NULL);
+	server = serve(SOCK_STREAM, NULL);
 	expect(PATIENT "type: tcp", NULL);
-	two_hosts_run(NEAR, "test -z \"$(ss -Htan)\"");
+	for (int host = NEAR; host <= FAR; host++)
+		two_hosts_run(host, "test -z \"$(ss -Htn state connected)\"");
+	assert_int_equal(server->requests, 0);
 	expect(PATIENT "type: tcp, port: 81", "tcp port 81");
 	drop_on_far_host("tcp dport 80");
 	expect(SOON "type: tcp", "no answer in 100 ms");
@@ -305,7 +309,7 @@ static void damaged_replies_are_read_within_their_bounds(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		EVERY_WAY(tcp_needs_a_handshake_and_leaves_no_socket),
+		EVERY_WAY(tcp_needs_a_listener_and_leaves_no_connection),
 		EVERY_WAY(http_sends_path_and_host),
 		EVERY_WAY(http_judges_the_response),
 		EVERY_WAY(http_reads_only_the_start_of_a_large_body),

@@ -1,6 +1,7 @@
 /* Channels to the backend's own address, each a connected socket that never blocks. */
 #include <errno.h>
 #include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <unistd.h>
 
 #include "daemon/health/channel.h"
@@ -63,20 +64,31 @@ static int open_socket(struct channel *channel)
 	return channel->raw ? socket(family, SOCK_RAW | flags, icmp) : fd;
 }
 
+/* The handshake's last ACK is held back, and a reset takes its place. So the server is not woken,
+ * and no TIME_WAIT uses up the ports. */
+static int prepare_stream(int fd)
+{
+	const struct linger reset = { .l_onoff = 1 };
+	const int off = 0;
+
+	return setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset)) ||
+	       setsockopt(fd, IPPROTO_TCP, TCP_QUICKACK, &off, sizeof(off));
+}
+
 static int begin_exchange(const struct channel *channel, int fd)
 {
 	const struct probe_target *target = channel->target;
 	uint16_t port = channel->kind == CHANNEL_ECHO ? 0 : target->method->health.port;
-	/* Closing with a reset leaves no TIME_WAIT, which would use up the ports. */
-	struct linger reset = { .l_onoff = 1 };
 	uint8_t echo[8 + CHANNEL_ECHO_SIZE];
 	struct sockaddr_storage peer;
 	socklen_t size = address_to_socket(&target->destination, port, &peer);
 
+	if (channel->kind == CHANNEL_STREAM && prepare_stream(fd))
+		return -1;
 	if (connect(fd, (struct sockaddr *)&peer, size) && errno != EINPROGRESS)
 		return -1;
 	if (channel->kind == CHANNEL_STREAM)
-		return setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
+		return 0;
 	if (channel->kind == CHANNEL_ECHO)
 		return send(fd, echo, channel_echo_request(channel, fd, echo), 0) < 0 ? -1 : 0;
 	return send(fd, channel->payload, channel->payload_size, 0) < 0 ? -1 : 0;

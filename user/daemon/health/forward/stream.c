@@ -204,7 +204,7 @@ static void take_handshake(struct flow *flow, const struct tcphdr *tcp)
 		stream->unacknowledged++;
 		stream->expected = ntohl(tcp->th_seq) + 1;
 		restart_retry(stream);
-		send_bare(flow, TH_ACK);
+		/* No ACK yet: the request brings one, or the reset takes its place. */
 		flow->channel->answered(flow->channel, NULL, 0);
 	}
 }
