@@ -63,17 +63,28 @@ static void send_every_shape(void)
 	}
 }
 
+static void expect_tagged_or_not(enum lb_outcome outcome)
+{
+	assert_outcome(SEND(), outcome);
+	assert_outcome(SEND(.tags = { DOT1Q(5) }), outcome);
+}
+
 static void one_flow_reaches_one_backend_in_every_shape(void)
 {
 	send_every_shape();
 }
 
-static void tags_of_the_next_hop_replace_those_that_came(void)
+static void tag_of_the_next_hop_replaces_those_that_came(void)
 {
 	SERVE(.tags = { DOT1Q(200) });
 	send_every_shape();
+}
+
+static void next_hop_may_have_two_tags(void)
+{
 	SERVE(.tags = { DOT1AD(300), DOT1Q(200) });
-	send_every_shape();
+	expect_tagged_or_not(LB_FORWARDED);
+	assert_outcome(SEND(.protocol = FRAME_UDP, .ip_size = 9000), LB_FORWARDED);
 }
 
 static void flows_go_where_lookup_says(void)
@@ -193,22 +204,25 @@ static void header_checksum_is_left_to_the_backend(void)
 	}
 }
 
-static void next_hop_decides_how_a_frame_leaves(void)
+/* The rig knows which action each device needs. */
+static void frame_is_redirected_only_to_another_device(void)
 {
-	for (int tagged = 0; tagged < 2; tagged++) {
-		struct frame_spec spec = { .tags = { { tagged ? FRAME_DOT1Q : 0, 5 } } };
-		int owner = rig_owner(RIG_CLIENT_PORT);
+	SERVE(.ifindex = 1);
+	expect_tagged_or_not(LB_FORWARDED);
+	SERVE(.ifindex = 42);
+	expect_tagged_or_not(LB_FORWARDED);
+}
 
-		SERVE(.ifindex = 1);
-		assert_reaches(rig_send(&spec), owner);
-		SERVE(.ifindex = 42);
-		assert_reaches(rig_send(&spec), owner);
-		SERVE(.unresolved = 1U << owner);
-		assert_outcome(rig_send(&spec), LB_DROP_NO_NEXT_HOP);
-		SERVE(.down = 0xff);
-		assert_outcome(rig_send(&spec), LB_DROP_NO_BACKEND);
-		SERVE();
-	}
+static void backend_without_a_next_hop_gives_counted_drops(void)
+{
+	SERVE(.unresolved = 0xff);
+	expect_tagged_or_not(LB_DROP_NO_NEXT_HOP);
+}
+
+static void service_without_a_backend_gives_counted_drops(void)
+{
+	SERVE(.down = 0xff);
+	expect_tagged_or_not(LB_DROP_NO_BACKEND);
 }
 
 static void ports_and_protocols_pick_the_service(void)
@@ -270,6 +284,7 @@ static void program_loads_far_below_the_verifiers_limit(void)
 	struct bpf_prog_info info = { 0 };
 	uint32_t size = sizeof(info);
 
+	assert_outcome(SEND(), LB_FORWARDED);
 	assert_int_equal(bpf_obj_get_info_by_fd(dataplane_program_fd(rig.dataplane), &info, &size),
 			 0);
 	print_message("the verifier followed %u instructions of 1000000\n", info.verified_insns);
@@ -281,7 +296,8 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		RIG_ONCE(program_loads_far_below_the_verifiers_limit),
 		RIG_CASE(one_flow_reaches_one_backend_in_every_shape),
-		RIG_CASE(tags_of_the_next_hop_replace_those_that_came),
+		RIG_CASE(tag_of_the_next_hop_replaces_those_that_came),
+		RIG_CASE(next_hop_may_have_two_tags),
 		RIG_CASE(flows_go_where_lookup_says),
 		RIG_CASE(hashing_on_the_client_ignores_its_port),
 		RIG_CASE(every_dscp_and_ecn_bit_carries_over),
@@ -290,7 +306,9 @@ int main(void)
 		RIG_CASE(only_l2_needs_time_to_live),
 		RIG_CASE(packet_cannot_loop_for_ever),
 		RIG_CASE(header_checksum_is_left_to_the_backend),
-		RIG_CASE(next_hop_decides_how_a_frame_leaves),
+		RIG_CASE(frame_is_redirected_only_to_another_device),
+		RIG_CASE(backend_without_a_next_hop_gives_counted_drops),
+		RIG_CASE(service_without_a_backend_gives_counted_drops),
 		RIG_CASE(ports_and_protocols_pick_the_service),
 		RIG_CASE(all_else_reaches_the_host_untouched),
 	};

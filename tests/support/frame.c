@@ -113,6 +113,17 @@ static void put_transport_header(struct frame *frame, const struct frame_spec *s
 		put_gue(frame, spec);
 }
 
+/* The bytes 1 to 251, over and over. */
+static void put_pattern(uint8_t *at, size_t size)
+{
+	size_t done = 0;
+
+	for (; done < size && done < 251; done++)
+		at[done] = done + 1;
+	for (; done < size; done *= 2)
+		memcpy(at + done, at, size - done < done ? size - done : done);
+}
+
 static void put_payload(struct frame *frame, const struct frame_spec *spec, const uint8_t *ip)
 {
 	size_t start = frame->size;
@@ -126,8 +137,10 @@ static void put_payload(struct frame *frame, const struct frame_spec *spec, cons
 		return;
 	}
 	payload = put_zeroes(frame, size);
-	for (size_t i = 0; i < size; i++)
-		payload[i] = spec->payload ? ((const uint8_t *)spec->payload)[i] : 1 + i % 251;
+	if (spec->payload)
+		memcpy(payload, spec->payload, size);
+	else
+		put_pattern(payload, size);
 }
 
 static void seal_transport(const uint8_t *ip, uint8_t number, uint8_t *transport, size_t size)

@@ -16,10 +16,13 @@ static uint32_t load32(const uint8_t *at)
 
 uint16_t frame_checksum(const void *bytes, size_t size, uint32_t sum)
 {
+	const uint8_t *at = bytes;
 	uint64_t total = sum;
 
-	for (size_t i = 0; i < size; i++)
-		total += ((const uint8_t *)bytes)[i] << (i % 2 ? 0 : 8);
+	for (size_t i = 0; i + 1 < size; i += 2)
+		total += load16(at + i);
+	if (size % 2)
+		total += at[size - 1] << 8;
 	while (total >> 16)
 		total = (total & 0xffff) + (total >> 16);
 	return ~total;

@@ -1,4 +1,5 @@
-/* All of a program's cases share one data plane, since loading it takes long in an emulated VM. */
+/* Loading and applying take long in an emulated VM. So all of a program's cases share one data
+ * plane, and a set-up is applied only when a frame needs it and another is in force. */
 #include "support/rig.h"
 
 #include <linux/bpf.h>
@@ -28,6 +29,9 @@ static const struct rig_way ways[] = {
 static struct error err;
 static struct ring *ring;
 static uint64_t now;
+/* As text: the set-up that the case wants, and the one in force if it has had no change. */
+static char wanted[2048], unchanged[sizeof(wanted)];
+static bool start_is_due;
 static struct dataplane_totals totals;
 static struct backend_report reports[RIG_MAX_BACKENDS];
 
@@ -88,47 +92,76 @@ static void apply(const struct config *config)
 			     &err));
 }
 
-void rig_change(const struct rig_setup *setup)
+static void read_setup(const struct rig_setup *setup)
 {
-	char yaml[4096];
-	FILE *to = fmemopen(yaml, sizeof(yaml), "w");
+	FILE *to = fmemopen(wanted, sizeof(wanted), "w");
 
 	rig.setup = *setup;
 	rig.setup.backends = setup->backends ?: RIG_BACKENDS;
 	fputs("source: [10.0.2.11, '2001:db8:2::11']\nmax_flows: 10000\nservices: [", to);
 	print_service(to, &rig.setup);
-	fputs("]\n", to);
+	fprintf(to, "]\n# %u %u %u %u %u %u %u %u\n", setup->down, setup->unresolved, setup->mtu,
+		setup->ifindex, setup->tags[0].protocol, setup->tags[0].id, setup->tags[1].protocol,
+		setup->tags[1].id);
 	fclose(to);
 	config_free(rig.config);
 	ring_free(ring);
 	rig.config = NULL;
 	ring = NULL;
-	must(config_parse("rig", yaml, strlen(yaml), &rig.config, &err));
+	must(config_parse("rig", wanted, strlen(wanted), &rig.config, &err));
 	must(service_ring_new(&rig.config->services[0], &ring, &err));
+}
+
+static void apply_setup(void)
+{
 	apply(rig.config);
 	dataplane_totals(rig.dataplane, &totals);
 	for (size_t i = 0; i < rig.setup.backends; i++)
 		dataplane_backend_report(rig.dataplane, 0, i, &reports[i]);
 }
 
-void rig_wait(uint64_t milliseconds)
+static void pass_time(uint64_t milliseconds)
 {
 	now += milliseconds * MILLISECOND;
 	dataplane_set_time(rig.dataplane, now);
-	if (dataplane_tick(rig.dataplane))
-		apply(rig.config);
+	assert_false(dataplane_tick(rig.dataplane));
+}
+
+/* Time ends flows and datagrams. A change's history goes only with the service. */
+static void start_if_due(void)
+{
+	struct config empty = *rig.config;
+
+	if (!start_is_due)
+		return;
+	start_is_due = false;
+	if (strcmp(wanted, unchanged)) {
+		empty.service_count = 0;
+		apply(&empty);
+		apply_setup();
+		memcpy(unchanged, wanted, sizeof(wanted));
+	}
+	pass_time(HOUR_MS);
 }
 
 void rig_serve(const struct rig_setup *setup)
 {
-	if (rig.config) {
-		struct config empty = *rig.config;
+	read_setup(setup);
+	start_is_due = true;
+}
 
-		empty.service_count = 0;
-		apply(&empty);
-		rig_wait(HOUR_MS);
-	}
-	rig_change(setup);
+void rig_change(const struct rig_setup *setup)
+{
+	start_if_due();
+	read_setup(setup);
+	unchanged[0] = '\0';
+	apply_setup();
+}
+
+void rig_wait(uint64_t milliseconds)
+{
+	start_if_due();
+	pass_time(milliseconds);
 }
 
 void rig_build(const struct frame_spec *spec)
@@ -193,6 +226,7 @@ enum lb_outcome rig_run(void)
 {
 	struct dataplane_run run = { rig.in.bytes, rig.in.size, .out = rig.out.bytes };
 
+	start_if_due();
 	must(dataplane_run(rig.dataplane, &run, rig.traced ? &rig.verdict : NULL, &err));
 	rig.out.size = run.out_size;
 	rig.action = run.action;
@@ -305,8 +339,8 @@ static void run_case(void **state, const struct rig_way *way, int family, bool t
 
 void rig_run_every_way(void **state)
 {
-	for (int traced = 0; traced < 2; traced++)
-		for (size_t i = 0; i < COUNT(ways); i++)
+	for (size_t i = 0; i < COUNT(ways); i++)
+		for (int traced = 0; traced < 2; traced++)
 			for (int family = 4; family <= 6; family += 2)
 				run_case(state, &ways[i], family, traced);
 }
