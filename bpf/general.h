@@ -57,15 +57,20 @@ LB_STEP balance_any(struct xdp_md *ctx)
 	enum lb_outcome outcome = decide(ctx, &pkt);
 	struct lb_header *header = arena_open();
 	struct lb_trace_event *event = NULL;
+	/* An event copies the frame before act() rewrites it, but only act() tells every drop. */
+	bool acts_first = !header || !header->tracing || header->trace.drops_only;
 
+	if (acts_first)
+		outcome = act(ctx, &pkt, outcome);
 	if (header && header->tracing && trace_wants(&pkt, outcome))
 		event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
-	if (event) {
+	if (event)
 		trace_describe(ctx, header, &pkt, event);
-		event->outcome = act(ctx, &pkt, outcome);
+	if (!acts_first)
+		outcome = act(ctx, &pkt, outcome);
+	if (event) {
+		event->outcome = outcome;
 		bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
-	} else {
-		act(ctx, &pkt, outcome);
 	}
 	return pkt.action;
 }

@@ -47,6 +47,8 @@ LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
 	}
 	if (outcome == LB_PASSED && !header->trace.unmatched)
 		return false;
+	if (outcome < LB_FIRST_DROP && header->trace.drops_only)
+		return false;
 	if (header->trace.service &&
 	    (!pkt->decision.service || header->trace.service != service->id + 1U))
 		return false;
@@ -55,7 +57,7 @@ LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
 		pace_allows(LB_COUNTER_TRACE_PACE, now, header->trace.interval, TRACE_BURST));
 }
 
-/* Before the frame is rewritten; the outcome is still to be filled in. */
+/* The outcome is still to be filled in. */
 LB_INLINE void trace_describe(struct xdp_md *ctx, struct lb_header *header,
 			      const struct lb_packet *pkt, struct lb_trace_event *event)
 {

@@ -34,7 +34,8 @@ struct lb_trace_filter {
 	__be16 client_port;
 	__u8 family;    /* of `client`; 0: any */
 	__u8 unmatched; /* also report what is not for a service */
-	__u64 reserved;
+	__u8 drops_only;
+	__u8 reserved[7];
 };
 
 enum {

@@ -101,7 +101,8 @@ static struct lb_trace_filter filter_of(const struct tracer_options *options)
 	const struct prefix *client = &options->client;
 	struct lb_trace_filter filter = { .interval = options->rate ? SECOND / options->rate : 0,
 					  .client_port = htobe16(options->client_port),
-					  .unmatched = options->unmatched };
+					  .unmatched = options->unmatched,
+.drops_only = options->drops_only };
 
 	if (client->address.family)
 		filter.family = client->address.family == AF_INET ? 4 : 6;
@@ -151,6 +152,17 @@ static int renew(struct tracer *tracer, struct error *err)
 	return 0;
 }
 
+/* A slow tracer may have spent each CPU's allowance for many seconds ahead. */
+static void refill_allowances(const struct array_map *counters)
+{
+	for (size_t cpu = 0; cpu < counters->entries; cpu++) {
+		struct lb_counter *row =
+			(void *)((uint8_t *)counters->memory + cpu * counters->value_size);
+
+		row[LB_COUNTER_TRACE_PACE].due = 0;
+	}
+}
+
 static int start(struct tracer *tracer, struct error *err)
 {
 	int result = bpf_require_privilege(err);
@@ -166,6 +178,7 @@ static int start(struct tracer *tracer, struct error *err)
 	if (!tracer->events)
 		return error_system(err, -errno, "cannot read trace events");
 	ring_buffer__consume(tracer->events); /* what an earlier tracer has left */
+	refill_allowances(&tracer->maps.counters);
 	return renew(tracer, err);
 }
 
