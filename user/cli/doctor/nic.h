@@ -1,0 +1,57 @@
+/* Facts about the network devices, read and never changed. */
+#pragma once
+
+#include <limits.h>
+#include <net/if.h>
+
+#include "daemon/item_set.h"
+#include "daemon/routes/netlink.h"
+
+enum answer {
+	ANSWER_UNKNOWN,
+	ANSWER_NO,
+	ANSWER_YES
+};
+
+struct nic {
+	uint32_t ifindex;
+	char name[IF_NAMESIZE];
+	char kind[16]; /* "veth", "vlan", ...; empty for hardware */
+	char driver[32];
+	uint16_t type; /* ARPHRD_* */
+	bool up, running;
+	uint32_t mtu;
+	uint32_t master;
+	uint32_t link;           /* a veth's peer, or the device below */
+	int link_netns;          /* the id of that one's namespace; -1: ours */
+	uint8_t tunnel_protocol; /* what an ip6tnl takes; 0: any */
+	uint32_t native_program, generic_program;
+	bool gro, lro, strips_vlans, tx_checksums;
+	/* Linux tells these from 6.3 on. */
+	enum answer native_xdp, large_xdp, takes_redirects;
+};
+
+struct nics {
+	struct item_set set; /* of struct nic */
+	struct mnl_socket *socket;
+};
+
+/* Zero or negative errno. nics_free() is due either way. */
+int nics_read(struct nics *nics);
+void nics_free(struct nics *nics);
+
+const struct nic *nics_find(const struct nics *nics, uint32_t ifindex);
+const struct nic *nics_named(const struct nics *nics, const char *name);
+
+struct veth_peer {
+	struct nic nic;
+	char netns[PATH_MAX]; /* a file of its namespace; empty for ours */
+};
+
+/* False where the peer's namespace is out of this process's reach. */
+bool nics_peer(const struct nics *nics, const struct nic *veth, struct veth_peer *out);
+
+/* The value that counts of net.ipv4.conf.*.NAME: the higher of the device's and that of `all`. */
+int nic_setting(const struct nic *nic, const char *name);
+/* The number in a file of /proc/sys, or -1. */
+int read_setting(const char *format, ...) __attribute__((format(printf, 1, 2)));
