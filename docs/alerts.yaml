@@ -1,0 +1,61 @@
+# Prometheus alert rules for balancers that are scraped under the job name "ringlb".
+groups:
+  - name: ringlb
+    rules:
+      - alert: RinglbDaemonDown
+        expr: up{job="ringlb"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer; if it still forwards, it checks no backend"
+
+      - alert: RinglbNotAttached
+        expr: ringlb_interfaces == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} balances on no interface; run `ringlb doctor`"
+
+      - alert: RinglbServiceDown
+        expr: ringlb_service_active_backends == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.service }} has no backend for new flows on {{ $labels.instance }}"
+
+      - alert: RinglbBackendDown
+        expr: ringlb_backend_up == 0 unless ringlb_backend_draining == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} of {{ $labels.service }} is down; `ringlb status` says why"
+
+      - alert: RinglbDropping
+        expr: >-
+          rate(ringlb_service_drops_total[5m])
+          > 0.01 * (rate(ringlb_service_drops_total[5m]) + rate(ringlb_service_packets_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.service }} loses over 1% of its packets; run `ringlb trace --drops`"
+
+      - alert: RinglbFlowTableFilling
+        expr: ringlb_flows > 0.9 * ringlb_max_flows
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The flow table of {{ $labels.instance }} is over 90% full; raise max_flows"
+
+      - alert: RinglbReloadFailed
+        expr: ringlb_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its file; run `ringlb check`"
+
+      - alert: RinglbEtcdUnreachable
+        expr: ringlb_etcd_connected == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach etcd, and keeps its last membership"
