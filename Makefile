@@ -29,9 +29,13 @@ step = @mkdir -p $(@D); $(if $(V),:,printf '  %-6s %s\n' $(1) $@)
 
 all: $(O)/ringlb
 
+define compile_bpf
+$(call step,BPF)
+$(Q)$(CLANG) $(BPF_FLAGS) -MMD -MP -c $< -o $@
+endef
+
 $(O)/%.bpf.o: %.bpf.c
-	$(call step,BPF)
-	$(Q)$(CLANG) $(BPF_FLAGS) -MMD -MP -c $< -o $@
+	$(compile_bpf)
 
 # Linking drops the DWARF sections and keeps BTF.
 define skeleton

@@ -45,6 +45,7 @@ LB_INLINE bool plain_parse(const __u8 *frame, const __u8 *end, __u8 family,
 	__s32 ip_size = family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
 	const struct tcp_start *tcp = (const void *)(frame + ETH_HLEN + ip_size);
 	const struct udp_header *udp = (const void *)tcp;
+	__u64 size = end - frame;
 
 	if ((protocol == LB_TCP ? (const __u8 *)(tcp + 1) : (const __u8 *)(udp + 1)) > end ||
 	    !plain_parse_ip(frame, family, pkt))
@@ -53,7 +54,8 @@ LB_INLINE bool plain_parse(const __u8 *frame, const __u8 *end, __u8 family,
 	pkt->flow.client_port = udp->source;
 	pkt->flow.service_port = udp->destination;
 	pkt->tcp_flags = protocol == LB_TCP ? tcp->flags : 0;
-	pkt->inner.padding = end - frame - ETH_HLEN - pkt->inner.length;
+	OPAQUE(size); /* or clang 19 does the sum below on a pointer, in 32 bits */
+	pkt->inner.padding = size - ETH_HLEN - pkt->inner.length;
 	if ((__s32)pkt->inner.padding < 0)
 		return false;
 	return protocol == LB_TCP ? tcp_fits(tcp, pkt->inner.length - ip_size)

@@ -42,8 +42,7 @@ def list_jobs(build: Path) -> list[Job]:
     for folder, label in ((build, ""), (build / "sanitized", " (sanitized)")):
         jobs += [Job(f"{source}{label}", [str(folder / source.with_suffix(""))], CMOCKA)
                  for source in sorted(Path("tests").glob("test_*.c"))]
-        jobs += [pytest_job(path, folder / "ringlb", label)
-                 for path in sorted(Path("tests/cli").glob("test_*.py"))]
+    jobs += [pytest_job(path, build / "ringlb") for path in sorted(Path("tests/cli").glob("test_*.py"))]
     return jobs
 
 

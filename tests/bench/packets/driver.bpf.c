@@ -1,0 +1,151 @@
+/* BPF_PROG_TEST_RUN does not restore the frame between repeats. So a driver runs first: it turns
+ * what the last repeat left into a fresh client packet, and tail-calls the contestant. */
+#include <linux/bpf.h>
+#include <stddef.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#include "driver.h"
+
+struct driver_state state;
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u32);
+} contestant SEC(".maps");
+
+/* No store splits a header field: a load that spans two recent stores stalls, which a packet
+ * written by a NIC would never cause. */
+#define AT(type, base, offset) (*(volatile type *)((base) + (offset))) /* NOLINT */
+#define COPY(type, offset) (AT(type, frame, offset) = AT(type, state.frame, offset))
+
+/* The frame is adjusted even by zero, so that the idle contestant pays for the call too. */
+static __always_inline __u8 *restore_size(struct xdp_md *ctx, int size)
+{
+	int growth = (int)((long)ctx->data_end - (long)ctx->data) - size;
+	__u8 *frame;
+
+	/* The kernel reports only whole nanoseconds for a repeat. */
+	if (state.seen++ == state.mark) {
+		state.started = state.ended;
+		state.ended = bpf_ktime_get_ns();
+		state.mark += state.span;
+	}
+	state.grown += growth > 0;
+	if (bpf_xdp_adjust_head(ctx, growth))
+		return NULL;
+	frame = (void *)(long)ctx->data;
+	return frame + size > (__u8 *)(long)ctx->data_end ? NULL : frame;
+}
+
+/* Scrambled one to one, so that a weak hash gets no easy input. */
+static __always_inline __u32 draw_flow(void)
+{
+	__u32 flow;
+
+	if (state.flows) {
+		state.random = state.random * 6364136223846793005ULL + 1442695040888963407ULL;
+		flow = (state.random >> 32) * state.flows >> 32;
+	} else {
+		flow = state.next++;
+	}
+	flow *= 0x9e3779b1;
+	flow ^= flow >> 15;
+	return flow * 0x2c1b3c6d;
+}
+
+static __always_inline __be32 client_of(__u32 flow)
+{
+	return bpf_htonl(0x64400000 | (flow & 0x3fffff)); /* 100.64.0.0/10 */
+}
+
+static __always_inline __be32 service_of(__u32 flow)
+{
+	return bpf_htonl(DRIVER_FIRST_SERVICE + ((__u64)flow * state.services >> 32));
+}
+
+static __always_inline __be16 port_of(__u32 flow)
+{
+	return bpf_htons(0x8000 | flow >> 17);
+}
+
+SEC("xdp")
+int drive_ip4(struct xdp_md *ctx)
+{
+	__u8 *frame = restore_size(ctx, DRIVER_FRAME4);
+	__u32 flow = draw_flow();
+	__u64 sum = (__u64)state.ip_sum + client_of(flow) + service_of(flow);
+
+	if (!frame)
+		return XDP_ABORTED;
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum += sum >> 16;
+	COPY(__u64, 0), COPY(__u32, 8), COPY(__u16, 12), COPY(__u64, 14);
+	AT(__u32, frame, 22) = AT(__u16, state.frame, 22) | (__u32)~sum << 16;
+	AT(__u64, frame, 26) = client_of(flow) | (__u64)service_of(flow) << 32;
+	AT(__u64, frame, 34) = AT(__u64, state.frame, 34) | port_of(flow);
+	COPY(__u64, 42), COPY(__u64, 50), COPY(__u32, 58), COPY(__u16, 62);
+	bpf_tail_call(ctx, &contestant, 0);
+	return XDP_ABORTED;
+}
+
+SEC("xdp")
+int drive_ip6(struct xdp_md *ctx)
+{
+	__u8 *frame = restore_size(ctx, DRIVER_FRAME6);
+	__u32 flow = draw_flow();
+
+	if (!frame)
+		return XDP_ABORTED;
+	COPY(__u64, 0), COPY(__u32, 8), COPY(__u16, 12), COPY(__u64, 14), COPY(__u64, 22);
+	AT(__u64, frame, 30) = (__u64)client_of(flow) << 32;
+	COPY(__u64, 38);
+	AT(__u64, frame, 46) = (__u64)service_of(flow) << 32;
+	AT(__u64, frame, 54) = AT(__u64, state.frame, 54) | port_of(flow);
+	COPY(__u64, 62), COPY(__u64, 70);
+	bpf_tail_call(ctx, &contestant, 0);
+	return XDP_ABORTED;
+}
+
+/* Measures the harness alone. */
+SEC("xdp")
+int idle(struct xdp_md *ctx)
+{
+	(void)ctx;
+	return XDP_TX;
+}
+
+/* The least that a balancer must do: wrap an IPv4 packet, here for one fixed backend. */
+SEC("xdp")
+int only_wrap(struct xdp_md *ctx)
+{
+	const __u64 addresses = bpf_htonl(0x0a000001) | (__u64)bpf_htonl(0x0a010001) << 32;
+	const __u32 ttl_and_protocol = 64 | 4 << 8;
+	__u32 first;
+	__u8 *frame;
+	__u64 sum;
+
+	if (bpf_xdp_adjust_head(ctx, -20))
+		return XDP_ABORTED;
+	frame = (void *)(long)ctx->data;
+	if (frame + 54 > (__u8 *)(long)ctx->data_end)
+		return XDP_ABORTED;
+	first = 0x45 | (__u32)bpf_htons(bpf_ntohs(AT(__u16, frame, 36)) + 20) << 16;
+	sum = (__u64)first + ttl_and_protocol + (__u32)addresses + (addresses >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum += sum >> 16;
+	AT(__u64, frame, 0) = 0x0002fe0000000002;
+	AT(__u32, frame, 8) = 0x01000000;
+	AT(__u16, frame, 12) = bpf_htons(0x0800);
+	AT(__u64, frame, 14) = first;
+	AT(__u32, frame, 22) = ttl_and_protocol | (__u32)~sum << 16;
+	AT(__u64, frame, 26) = addresses;
+	return XDP_TX;
+}
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";
