@@ -136,8 +136,7 @@ def run(lab: Lab) -> dict[str, int]:
     with demo.clients["with"].pool, demo.clients["without"].pool:
         demo.play()
     broken = {name: clients.broken for name, clients in demo.clients.items()}
-    print(f"\n{demo.site.command('status').stdout}")
-    print(f"Broken connections: {broken['with']} with second chance, {broken['without']} without.")
+    print(f"\nBroken connections: {broken['with']} with second chance, {broken['without']} without.")
     return broken
 
 
