@@ -182,6 +182,30 @@ static void probes_come_no_faster_than_the_interval_even_across_reloads(void **s
 	assert_true(clock_now_ms() - start >= 13 * 20);
 }
 
+static void a_reused_socket_keeps_nothing_of_its_last_probe(void **state)
+{
+	uint64_t passed;
+
+	(void)state;
+	open_hosts();
+	listen_on(FIRST);
+	listen_on("2001:db8:2::21");
+	FOLLOW(SERVICE("a", "1", OFTEN ", fall: 1, rise: 1", FIRST ", '2001:db8:2::21', " SECOND));
+	AWAIT(totals().passed >= 4);
+	/* The old addresses stay, but no reply reaches them. */
+	two_hosts_add_addresses(NEAR, "eth0", "10.0.2.12/24", "2001:db8:2::12/64");
+	two_hosts_run(NEAR, "ip route add " FIRST " dev eth0 src 10.0.2.12;"
+			    "ip route add " SECOND " dev eth0 src 10.0.2.12;"
+			    "ip route add 2001:db8:2::21 dev eth0 src 2001:db8:2::12");
+	two_hosts_run(FAR,
+		      "ip route add blackhole 10.0.2.11; ip route add blackhole 2001:db8:2::11");
+	passed = totals().passed;
+	AWAIT(totals().passed >= passed + 10);
+	two_hosts_run(NEAR, "test -z \"$(ss -Htn state syn-sent)\"");
+	assert_true(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_UP);
+	assert_int_equal(state_of(2), HEALTH_DOWN);
+}
+
 static void equal_checks_of_a_backend_share_one_probe(void **state)
 {
 	struct mock_server *server;
@@ -392,6 +416,7 @@ int main(void)
 		TEST(a_new_backend_is_probed_at_once_and_needs_one_success),
 		TEST(a_backend_falls_and_rises_by_its_counts),
 		TEST(probes_come_no_faster_than_the_interval_even_across_reloads),
+		TEST(a_reused_socket_keeps_nothing_of_its_last_probe),
 		TEST(equal_checks_of_a_backend_share_one_probe),
 		TEST(a_hung_backend_delays_no_other_and_can_be_removed),
 		TEST(an_edit_keeps_verdicts_and_a_removal_forgets_them),

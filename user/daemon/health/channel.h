@@ -4,6 +4,7 @@
 
 #include <event2/event.h>
 
+#include "daemon/health/spare_sockets.h"
 #include "daemon/health/target.h"
 
 enum channel_kind {
@@ -31,12 +32,14 @@ struct channel {
 	void *context;
 
 	struct event *watch; /* direct */
+	struct spare_sockets *spares;
 	bool raw;
 	struct flow *flow; /* forward */
 };
 
 /* Zero, or -1 with `fault` set and nothing to close. */
-int direct_open(struct event_base *base, struct channel *channel, struct probe_fault *fault);
+int direct_open(struct event_base *base, struct spare_sockets *spares, struct channel *channel,
+		struct probe_fault *fault);
 /* Does nothing to a channel that direct_open() has not opened. */
 void direct_close(struct channel *channel);
 

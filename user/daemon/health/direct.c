@@ -23,6 +23,11 @@ static void on_connected(evutil_socket_t fd, short events, void *context)
 
 	(void)events;
 	getsockopt(fd, SOL_SOCKET, SO_ERROR, &number, &size);
+	if (!number) {
+		event_free(channel->watch);
+		channel->watch = NULL;
+		spare_sockets_give_back(channel->spares, channel->target->destination.family, fd);
+	}
 	/* Those two come only after a handshake, from a server that hangs up at once. */
 	if (number && number != ECONNRESET && number != EPIPE)
 		report_failure(channel, number);
@@ -55,7 +60,7 @@ static int open_socket(struct channel *channel)
 	int icmp = family == AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6, fd;
 
 	if (channel->kind == CHANNEL_STREAM)
-		return socket(family, SOCK_STREAM | flags, 0);
+		return spare_sockets_take(channel->spares, family);
 	if (channel->kind == CHANNEL_DATAGRAM)
 		return socket(family, SOCK_DGRAM | flags, 0);
 	/* Ping sockets need no capability, but net.ipv4.ping_group_range must allow them. */
@@ -64,15 +69,12 @@ static int open_socket(struct channel *channel)
 	return channel->raw ? socket(family, SOCK_RAW | flags, icmp) : fd;
 }
 
-/* The handshake's last ACK is held back, and a reset takes its place. So the server is not woken,
- * and no TIME_WAIT uses up the ports. */
-static int prepare_stream(int fd)
+/* A reset then takes the place of the handshake's last ACK, and the server is not woken. */
+static int hold_back_ack(int fd)
 {
-	const struct linger reset = { .l_onoff = 1 };
 	const int off = 0;
 
-	return setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset)) ||
-	       setsockopt(fd, IPPROTO_TCP, TCP_QUICKACK, &off, sizeof(off));
+	return setsockopt(fd, IPPROTO_TCP, TCP_QUICKACK, &off, sizeof(off));
 }
 
 static int begin_exchange(const struct channel *channel, int fd)
@@ -83,7 +85,7 @@ static int begin_exchange(const struct channel *channel, int fd)
 	struct sockaddr_storage peer;
 	socklen_t size = address_to_socket(&target->destination, port, &peer);
 
-	if (channel->kind == CHANNEL_STREAM && prepare_stream(fd))
+	if (channel->kind == CHANNEL_STREAM && hold_back_ack(fd))
 		return -1;
 	if (connect(fd, (struct sockaddr *)&peer, size) && errno != EINPROGRESS)
 		return -1;
@@ -94,11 +96,14 @@ static int begin_exchange(const struct channel *channel, int fd)
 	return send(fd, channel->payload, channel->payload_size, 0) < 0 ? -1 : 0;
 }
 
-int direct_open(struct event_base *base, struct channel *channel, struct probe_fault *fault)
+int direct_open(struct event_base *base, struct spare_sockets *spares, struct channel *channel,
+		struct probe_fault *fault)
 {
 	bool stream = channel->kind == CHANNEL_STREAM;
-	int fd = open_socket(channel);
+	int fd;
 
+	channel->spares = spares;
+	fd = open_socket(channel);
 	if (fd < 0 && errno == EPERM)
 		return probe_fault_set(fault, PROBE_UNSENT,
 				       "ping needs CAP_NET_RAW, or net.ipv4.ping_group_range");

@@ -196,7 +196,7 @@ static int open_channel(struct probe *probe, struct channel *channel, struct cha
 		arc4random_buf(channel->echo, sizeof(channel->echo));
 	if (is_forwarded(probe))
 		return forward_open(probe->prober->forwarder, channel, fault);
-	return direct_open(probe->prober->base, channel, fault);
+	return direct_open(probe->prober->base, probe->prober->spares, channel, fault);
 }
 
 static int start_dns(struct probe *probe, struct probe_fault *fault)

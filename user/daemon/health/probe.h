@@ -10,6 +10,7 @@ struct prober {
 	struct event_base *base;
 	struct http_client *http;
 	struct forwarder *forwarder;
+	struct spare_sockets *spares;
 	struct stall_meter *stalls;
 };
 

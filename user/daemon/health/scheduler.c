@@ -181,6 +181,7 @@ int scheduler_open(struct scheduler *scheduler, struct event_base *base,
 	TAILQ_INIT(&scheduler->queue);
 	scheduler->descriptor_limit = raise_descriptor_limit();
 	scheduler->prober.base = base;
+	scheduler->prober.spares = &scheduler->spares;
 	scheduler->prober.forwarder = forwarder_new(base, routes);
 	scheduler->prober.stalls = stall_meter_new(base);
 	scheduler->drain = evtimer_new(base, on_drain, scheduler);
@@ -194,6 +195,7 @@ void scheduler_close(struct scheduler *scheduler)
 	http_client_free(scheduler->prober.http);
 	if (scheduler->drain)
 		event_free(scheduler->drain);
+	spare_sockets_close(&scheduler->spares);
 	stall_meter_free(scheduler->prober.stalls);
 	forwarder_free(scheduler->prober.forwarder);
 }

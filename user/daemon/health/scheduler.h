@@ -16,6 +16,7 @@ struct scheduler {
 	void *context;
 
 	struct prober prober;
+	struct spare_sockets spares;
 	TAILQ_HEAD(, check) queue;
 	struct event *drain;
 	size_t descriptors, descriptor_limit;
