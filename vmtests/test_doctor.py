@@ -211,7 +211,7 @@ def test_a_failing_health_check(site):
     assert named(faults(balancer)) == [("error", "service", "echo"), ("error", "health", "10.0.2.21")]
 
 
-@pytest.mark.parametrize("family, cause, check", [
+BACKEND_FAULTS = [
     (4, f"ip address delete {SERVICE[4]}/32 dev lo", "address"),
     (6, f"ip address delete {SERVICE[6]}/128 dev lo", "address"),
     (4, f"{RINGLB} agent detach eth0", "tunnel"),
@@ -219,17 +219,21 @@ def test_a_failing_health_check(site):
     (4, f"{RINGLB} agent attach eth0 --address {SERVICE[4]} --from 10.0.2.12/30", "tunnel"),
     (4, f"{RINGLB} agent attach eth0 --address {SERVICE[4]} --from 10.0.2.0/24 --gue-port 9",
      "tunnel"),
-], ids=["no-ipv4", "no-ipv6", "no-agent", "other-address", "other-source", "other-port"])
-def test_the_probe_leads_to_the_backends_fault(site, family, cause, check):
-    balancer, (backend,) = start(site, address=SERVICE[family], forward="gue"), site.backends
-    backend.run("sh", "-c", cause)
-    (probe,) = faults(balancer)
-    assert named([probe]) == [("error", "probe", backend.address[4])]
-    words = probe["fix"].partition("#")[0].split()
-    assert words[:2] == ["ringlb", "doctor"]
-    names_and_mends(backend, [("error", check, SERVICE[family])], *words[2:])
+]
+
+
+def test_the_probe_leads_to_the_backends_fault(site):
+    balancer, (backend,) = start(site, forward="gue"), site.backends
+    for family, cause, check in BACKEND_FAULTS:
+        backend.run("sh", "-c", cause)
+        (probe,) = (f for f in faults(balancer) if SERVICE[family] in f["message"])
+        assert named([probe]) == [("error", "probe", backend.address[4])], cause
+        words = probe["fix"].partition("#")[0].split()
+        assert words[:2] == ["ringlb", "doctor"]
+        names_and_mends(backend, [("error", check, SERVICE[family])], *words[2:])
+        assert ask_tcp(site.client, SERVICE[family]) == "web1"
+        backend.attach_agent()
     assert faults(balancer) == []
-    assert ask_tcp(site.client, SERVICE[family]) == "web1"
 
 
 def test_rp_filter_that_drops_clients(site):
