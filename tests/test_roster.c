@@ -235,6 +235,18 @@ static void after_an_outage_backends_get_time_to_register_again(void **state)
 	assert_string_equal(after(world, ROSTER_SETTLE_MS), "3:1");
 }
 
+static void a_wipe_counts_as_an_outage_however_quick(void **state)
+{
+	struct world *world = with_three_leased(state);
+
+	json_object_clear(world->view.entries);
+	world->view.revision = 0;
+	put(world, BACKEND(1), "1", true);
+	assert_string_equal(after(world, 1), "1:1 2:1 3:1");
+	assert_string_equal(after(world, ROSTER_GRACE_MS - 1), "1:1 2:1 3:1");
+	assert_string_equal(after(world, 1), "1:1");
+}
+
 static void deleted_services_go_and_lost_ones_stay(void **state)
 {
 	struct world *world = *state;
@@ -330,6 +342,7 @@ int main(void)
 		CASE(leases_that_end_together_do_not_empty_the_service),
 		CASE(the_first_to_return_does_not_push_out_the_others),
 		CASE(after_an_outage_backends_get_time_to_register_again),
+		CASE(a_wipe_counts_as_an_outage_however_quick),
 		CASE(deleted_services_go_and_lost_ones_stay),
 		CASE(what_cannot_be_applied_is_taken_back_and_tried_later),
 		CASE(random_events_never_empty_a_service_or_lose_a_live_backend),

@@ -109,6 +109,8 @@ static void on_watched(void *context, int result, json_t *reply, const char *why
 	struct mirror *mirror = context;
 
 	(void)why;
+	/* etcd may restart between two probes, and hold the next read until it serves again. */
+	mirror->view.interrupted |= result != 0;
 	if (result || json_is_true(json_object_get(reply, "canceled")))
 		return start_over(mirror, RETRY_MS);
 	heard(mirror, reply);

@@ -150,13 +150,18 @@ static void doubt_leases(struct roster *roster, int64_t now)
 }
 
 /* Revisions only grow, so a smaller one means a store that was wiped or restored. */
+static bool is_another_store(const struct roster *roster, const struct mirror_view *view)
+{
+	return view->cluster != roster->cluster || view->revision < roster->revision;
+}
+
 static void keep_lost_services(struct roster *roster, const struct mirror_view *view)
 {
 	json_t *services = json_object_get(roster->good, KEY_SERVICES);
 
 	if (!services || json_object_get(view->entries, KEY_SERVICES))
 		roster->services_lost = false;
-	else if (view->cluster != roster->cluster || view->revision < roster->revision)
+	else if (is_another_store(roster, view))
 		roster->services_lost = true;
 	if (roster->services_lost)
 		json_object_set(roster->proposed, KEY_SERVICES, services);
@@ -178,7 +183,7 @@ bool roster_propose(struct roster *roster, const struct mirror_view *view, int64
 	if (!proposed)
 		return false;
 	replace(&roster->proposed, proposed);
-	if (view->interrupted)
+	if (view->interrupted || is_another_store(roster, view))
 		doubt_leases(roster, now);
 	admit_present(roster, view->entries, now);
 	hold_absent(roster, view->entries, now);
