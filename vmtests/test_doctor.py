@@ -236,6 +236,25 @@ def test_the_probe_leads_to_the_backends_fault(site):
     assert faults(balancer) == []
 
 
+def test_fixes_for_the_agent_do_not_undo_each_other(site):
+    start(site)
+    (backend,) = site.backends
+    backend.ringlb("agent", "detach", "eth0")
+    names_and_mends(backend, [("error", "tunnel", address) for address in SERVICE.values()],
+                    "--backend", "--from", site.balancer.address[4])
+    assert [ask_tcp(site.client, address) for address in SERVICE.values()] == ["web1"] * 2
+
+
+def test_more_backends_than_probe_ports_are_all_probed(site):
+    (backend,) = site.backends
+    mac = backend.run("cat", "/sys/class/net/eth0/address").stdout.strip()
+    site.balancer.ip("route add 10.8.0.0/16 via 10.0.2.21")
+    many = [{"address": f"10.8.{n // 250}.{n % 250 + 1}", "mac": mac} for n in range(5000)]
+    site.balancer.configure([{**service("many", 53, [], forward="l2", protocol="udp"),
+                              "address": SERVICE[4], "backends": many}])
+    assert "5000 answered" in site.balancer.ringlb("doctor", "-c", site.balancer.config_path).stdout
+
+
 def test_rp_filter_that_drops_clients(site):
     start(site)
     (backend,) = site.backends

@@ -119,4 +119,4 @@ def test_the_rules_and_the_manual_name_the_real_metrics(site):
     site.balancer.ringlb("reload")
     real = set(re.findall(r"^# TYPE (\w+)", get(site), re.MULTILINE))
     assert set(re.findall(r"ringlb_\w+", ALERTS.read_text())) <= real
-    assert set(re.findall(r"ringlb_\w+", ALERTS.with_name("operations.md").read_text())) == real
+    assert set(re.findall(r"ringlb_[a-z_]+", ALERTS.with_name("operations.md").read_text())) == real

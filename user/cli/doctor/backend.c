@@ -132,7 +132,7 @@ static void check_arp(struct backend_host *host, const struct duty *duty)
 			ADDRESS_TEXT(&duty->address));
 		fix_setting(out, duty->nic, "arp_announce", 2);
 	}
-	if (findings_faults(out) == before)
+	if (findings_faults(out) == before && backend_is_news(host, "silent %s", duty->nic->name))
 		finding(out, LEVEL_OK, "arp", duty->nic->name, "silent about service addresses");
 }
 

@@ -25,6 +25,7 @@ struct backend_host {
 	struct doctor *doctor;
 	struct ifaddrs *addresses;
 	struct item_set reported; /* see backend_is_news() */
+	struct item_set lacking;  /* of struct duty: those that an agent has yet to take */
 	size_t duties;
 };
 

@@ -16,7 +16,8 @@ enum {
 
 int backend_open(struct backend_host *host, struct doctor *doctor, struct error *err)
 {
-	*host = (struct backend_host){ doctor, .reported.key_size = TOPIC_SIZE };
+	*host = (struct backend_host){ doctor, .reported.key_size = TOPIC_SIZE,
+				       .lacking.key_size = sizeof(struct duty) };
 	return getifaddrs(&host->addresses) ? error_system(err, -errno, "cannot list the addresses")
 					    : 0;
 }
@@ -24,6 +25,7 @@ int backend_open(struct backend_host *host, struct doctor *doctor, struct error 
 void backend_close(struct backend_host *host)
 {
 	item_set_clear(&host->reported, free);
+	item_set_clear(&host->lacking, free);
 	freeifaddrs(host->addresses);
 }
 

@@ -10,7 +10,7 @@
 
 enum {
 	TEXT_SIZE = 2048,
-	SHOWN_IN_A_ROW = 20
+	MOST_ALIKE = 20
 };
 
 static const char *const level_names[] = { "ok", "note", "warning", "error" };
@@ -52,14 +52,18 @@ void finding(struct findings *findings, enum level level, const char *check, con
 
 void finding_fix(struct findings *findings, const char *format, ...)
 {
-	char fix[TEXT_SIZE];
 	va_list args;
+	char *fix;
+	int size;
 
 	va_start(args, format);
-	vsnprintf(fix, sizeof(fix), format, args);
+	size = vasprintf(&fix, format, args);
 	va_end(args);
+	if (size < 0)
+		return;
 	json_object_set_new(json_array_get(findings->list, json_array_size(findings->list) - 1),
 			    "fix", printable(fix));
+	free(fix);
 }
 
 size_t findings_faults(const struct findings *findings)
@@ -83,28 +87,35 @@ static void print_one(const json_t *item, bool coloured)
 		printf("%19s%s\n", "fix: ", fix);
 }
 
-static bool alike(const json_t *a, const json_t *b)
+/* Counts the finding among those of its check and level, and returns how many that makes. */
+static json_int_t tally(json_t *counts, const json_t *item)
 {
-	return !strcmp(cli_json_text(a, "check"), cli_json_text(b, "check")) &&
-	       !strcmp(cli_json_text(a, "level"), cli_json_text(b, "level"));
+	json_int_t count;
+	char kind[64];
+
+	snprintf(kind, sizeof(kind), "%s (%s)", cli_json_text(item, "check"),
+		 cli_json_text(item, "level"));
+	count = cli_json_number(counts, kind) + 1;
+	json_object_set_new(counts, kind, json_integer(count));
+	return count;
 }
 
 void findings_print(const struct findings *findings)
 {
 	size_t errors = findings->counts[LEVEL_ERROR], warnings = findings->counts[LEVEL_WARNING];
 	bool coloured = isatty(STDOUT_FILENO) && !getenv("NO_COLOR");
-	size_t i, run = 0;
-	json_t *item;
+	json_t *counts = json_object(), *item;
+	const char *kind;
+	size_t i;
 
-	json_array_foreach(findings->list, i, item) {
-		if (++run <= SHOWN_IN_A_ROW)
+	json_array_foreach(findings->list, i, item)
+		if (tally(counts, item) <= MOST_ALIKE)
 			print_one(item, coloured);
-		if (alike(item, json_array_get(findings->list, i + 1)))
-			continue;
-		if (run > SHOWN_IN_A_ROW)
-			printf("%19sand %zu more; --json lists all\n", "", run - SHOWN_IN_A_ROW);
-		run = 0;
-	}
+	json_object_foreach(counts, kind, item)
+		if (json_integer_value(item) > MOST_ALIKE)
+			printf("%19sand %lld more of %s; --json lists all\n", "",
+			       json_integer_value(item) - MOST_ALIKE, kind);
+	json_decref(counts);
 	printf("\n%zu error%s, %zu warning%s\n", errors, errors == 1 ? "" : "s", warnings,
 	       warnings == 1 ? "" : "s");
 }

@@ -96,8 +96,8 @@ static void check_mtu(struct survey *survey, const struct nic *nic, uint32_t mtu
 		     &(struct topic){ TOPIC_MTU, .numbers = { nic->ifindex, mtu, tunnel } }))
 		return;
 	if (mtu >= largest_client_packet(doctor) + tunnel) {
-		finding(out, LEVEL_OK, "mtu", nic->name, "%u has room for %u bytes of tunnel", mtu,
-			tunnel);
+		finding(out, LEVEL_OK, "mtu", nic->name, "%u has room for %s", mtu,
+			tunnel ? "the tunnel" : "l2");
 		return;
 	}
 	finding(out, LEVEL_WARNING, "mtu", nic->name,

@@ -9,12 +9,16 @@
 enum {
 	MOST_ADDRESSES = 8, /* of one service */
 	LONGEST_TIMEOUT_MS = 10000,
+	BATCH_PROBES = 4000, /* forwarded ones take a port each, of about 4,500 */
 };
 
 struct round {
 	struct doctor *doctor;
 	const struct routes *routes;
-	size_t passed;
+	void (*report)(void *context, const struct config_service *service,
+		       const struct config_backend *backend, const struct health_verdict *verdict);
+	struct config batch;
+	size_t batch_probes, passed;
 };
 
 static bool takes_any_port(const struct config_service *service)
@@ -53,10 +57,10 @@ static struct config_health as_a_client(const struct config_service *service)
 	return health;
 }
 
-/* Health checks need names that differ, so a trial's services are named "INDEX/ADDRESS". */
-static const char *true_name(const struct round *round, const struct config_service *trial)
+/* Health checks need names that differ, so a batch's services are named "INDEX/NUMBER". */
+static const char *true_name(const struct round *round, const struct config_service *part)
 {
-	return round->doctor->config->services[strtoul(trial->name, NULL, 10)].name;
+	return round->doctor->config->services[strtoul(part->name, NULL, 10)].name;
 }
 
 static void send_to_backend(const struct round *round, const struct config_service *service,
@@ -102,16 +106,11 @@ static void on_forwarded(void *context, const struct config_service *service,
 			 const struct config_backend *backend, const struct health_verdict *verdict)
 {
 	struct round *round = context;
-	char port[16] = "";
 
 	if (!has_failed(round, "probe", service, backend, verdict))
 		return;
-	if (service->health.type != CHECK_PING)
-		snprintf(port, sizeof(port), " port %u", service->health.port);
 	finding(&round->doctor->findings, gravity(backend), "probe",
-		ADDRESS_TEXT(&backend->address), "%s: %s to %s%s over %s: %s",
-		true_name(round, service), config_check_names[service->health.type],
-		ADDRESS_TEXT(&service->addresses[0]), port, config_forward_names[service->forward],
+		ADDRESS_TEXT(&backend->address), "%s: %s", true_name(round, service),
 		verdict->reason);
 	send_to_backend(round, service, backend);
 }
@@ -124,74 +123,86 @@ static void on_checked(void *context, const struct config_service *service,
 	if (!has_failed(round, "health", service, backend, verdict))
 		return;
 	finding(&round->doctor->findings, gravity(backend), "health",
-		ADDRESS_TEXT(&backend->address), "%s: its %s check fails: %s",
-		true_name(round, service), config_check_names[service->health.type],
-		verdict->reason);
+		ADDRESS_TEXT(&backend->address), "%s: its check fails: %s",
+		true_name(round, service), verdict->reason);
 	finding_fix(&round->doctor->findings, "# mend the server there, or the service's `health`");
 }
 
-/* `trial` borrows from the configuration, and gets a service for each address to be probed. */
-static void plan_forwarded(struct doctor *doctor, struct config *trial)
+static void run_batch(struct round *round)
 {
-	trial->service_count = 0;
-	for (size_t s = 0; s < doctor->config->service_count; s++) {
-		const struct config_service *service = &doctor->config->services[s];
-
-		if (service->address_count > MOST_ADDRESSES)
-			finding(&doctor->findings, LEVEL_NOTE, "probe", service->name,
-				"only the first %d of its %zu addresses are probed", MOST_ADDRESSES,
-				service->address_count);
-		for (size_t a = 0; a < service->address_count && a < MOST_ADDRESSES; a++) {
-			struct config_service *copy = &trial->services[trial->service_count++];
-
-			*copy = *service;
-			snprintf(copy->name, sizeof(copy->name), "%zu/%zu", s, a);
-			copy->addresses = &service->addresses[a];
-			copy->address_count = 1;
-			copy->health = as_a_client(service);
-		}
-	}
-}
-
-static void plan_checks(const struct config *config, struct config *trial)
-{
-	trial->service_count = config->service_count;
-	for (size_t s = 0; s < config->service_count; s++) {
-		trial->services[s] = config->services[s];
-		snprintf(trial->services[s].name, sizeof(trial->services[s].name), "%zu", s);
-	}
-}
-
-static void run_round(struct round *round, struct config *trial, bool forwarded)
-{
-	const char *check = forwarded ? "probe" : "health";
-	struct findings *out = &round->doctor->findings;
 	struct error err;
 
-	for (size_t s = 0; s < trial->service_count; s++)
-		if (trial->services[s].health.timeout > LONGEST_TIMEOUT_MS)
-			trial->services[s].health.timeout = LONGEST_TIMEOUT_MS;
+	if (round->batch.service_count &&
+	    health_probe_once(&round->batch, round->report, round, &err))
+		finding(&round->doctor->findings, LEVEL_ERROR, "probe", "", "%s", err.text);
+	round->batch.service_count = round->batch_probes = 0;
+}
+
+/* The batch borrows the lists of `service`, which is the configuration's `index`-th or like it. */
+static void add_probes(struct round *round, size_t index, struct config_service service)
+{
+	if (service.health.timeout > LONGEST_TIMEOUT_MS)
+		service.health.timeout = LONGEST_TIMEOUT_MS;
+	while (service.backend_count) {
+		struct config_service *part = &round->batch.services[round->batch.service_count++];
+		size_t room = BATCH_PROBES - round->batch_probes;
+
+		*part = service;
+		snprintf(part->name, sizeof(part->name), "%zu/%zu", index, round->batch_probes);
+		if (part->backend_count > room)
+			part->backend_count = room;
+		service.backends += part->backend_count;
+		service.backend_count -= part->backend_count;
+		round->batch_probes += part->backend_count;
+		if (round->batch_probes == BATCH_PROBES)
+			run_batch(round);
+	}
+}
+
+static void add_forwarded(struct round *round, size_t index)
+{
+	const struct config_service *service = &round->doctor->config->services[index];
+	struct config_service one = *service;
+
+	if (service->address_count > MOST_ADDRESSES)
+		finding(&round->doctor->findings, LEVEL_NOTE, "probe", service->name,
+			"only the first %d of its %zu addresses are probed", MOST_ADDRESSES,
+			service->address_count);
+	one.health = as_a_client(service);
+	one.address_count = 1;
+	for (size_t a = 0; a < service->address_count && a < MOST_ADDRESSES; a++) {
+		one.addresses = &service->addresses[a];
+		add_probes(round, index, one);
+	}
+}
+
+static void end_round(struct round *round, const char *check, const char *success)
+{
+	run_batch(round);
+	if (round->passed)
+		finding(&round->doctor->findings, LEVEL_OK, check, "", "%zu %s", round->passed,
+			success);
 	round->passed = 0;
-	if (health_probe_once(trial, forwarded ? on_forwarded : on_checked, round, &err))
-		finding(out, LEVEL_ERROR, check, "", "%s", err.text);
-	else if (round->passed)
-		finding(out, LEVEL_OK, check, "", "%zu %s", round->passed,
-			forwarded ? "answered through the backends, as clients go" : "passed");
 }
 
 void doctor_probe(struct doctor *doctor, const struct routes *routes)
 {
-	struct round round = { doctor, routes, 0 };
-	struct config trial = *doctor->config;
+	const struct config *config = doctor->config;
+	struct round round = { doctor, routes, .report = on_forwarded, .batch = *config };
 
-	trial.services = calloc(trial.service_count * MOST_ADDRESSES + 1, sizeof(*trial.services));
-	if (!trial.services) {
+	round.batch.service_count = 0;
+	round.batch.services = calloc(BATCH_PROBES, sizeof(*round.batch.services));
+	if (!round.batch.services) {
 		finding(&doctor->findings, LEVEL_ERROR, "probe", "", "out of memory");
 		return;
 	}
-	plan_forwarded(doctor, &trial);
-	run_round(&round, &trial, true);
-	plan_checks(doctor->config, &trial);
-	run_round(&round, &trial, false);
-	free(trial.services);
+	for (size_t s = 0; s < config->service_count; s++)
+		add_forwarded(&round, s);
+	end_round(&round, "probe", "answered through the backends, as clients go");
+	round.report = on_checked;
+	for (size_t s = 0; s < config->service_count; s++)
+		if (config->services[s].health.type != CHECK_NONE)
+			add_probes(&round, s, config->services[s]);
+	end_round(&round, "health", "passed");
+	free(round.batch.services);
 }
