@@ -1,13 +1,15 @@
 """What balancers and backends run."""
 
+import contextlib
 import json
+import socket
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from .addresses import ECHO_PORT, HTTP_PORT, SERVICE, TUNNEL_SOURCES
-from .host import RINGLB, Daemon, Host
+from .host import RINGLB, CommandFailed, Daemon, Host
 from .polling import wait_for
 
 NGINX = """daemon off;
@@ -62,9 +64,31 @@ class Balancer(Host):
     def wait_until_ready(self, daemon: Daemon) -> None:
         def answers() -> bool:
             daemon.expect_running()
+            try:
+                self.connect().close()
+            except (FileNotFoundError, ConnectionRefusedError):
+                return False
             return self.ringlb("status", check=False).returncode == 0
 
         wait_for(answers, f"the daemon on {self.name}", timeout=60)
+
+    def connect(self) -> socket.socket:
+        """To the daemon's control socket."""
+        with contextlib.ExitStack() as on_failure:
+            control = on_failure.enter_context(socket.socket(socket.AF_UNIX))
+            control.connect(str(self.run_dir / "control"))
+            control.settimeout(60)
+            on_failure.pop_all()
+        return control
+
+    def ask(self, command: str, **fields: object) -> Any:
+        """One request on the control socket, for where starting `ringlb` would take too long."""
+        with self.connect() as control, control.makefile() as reader:
+            control.sendall(json.dumps({"command": command, **fields}).encode() + b"\n")
+            reply = json.loads(reader.readline())
+        if "error" in reply:
+            raise CommandFailed(f"{self.name}: {command}: {reply['error']}")
+        return reply
 
     def status(self) -> Any:
         return self.ringlb_json("status")
