@@ -38,7 +38,7 @@ static void release_neighbours(struct path *path)
 /* A neighbour that there is no memory for stays NULL until the next refresh. */
 static void acquire_neighbours(struct paths *paths, struct path *path)
 {
-	for (int i = 0; path->needs_mac && i < path->route.exit_count; i++) {
+	for (int i = 0; path->uses & ~USE_GIVEN_MAC && i < path->route.exit_count; i++) {
 		const struct route_exit *way = &path->route.exits[i];
 		const struct device *device = devices_find(&paths->devices, way->ifindex);
 
@@ -47,14 +47,14 @@ static void acquire_neighbours(struct paths *paths, struct path *path)
 	}
 }
 
-static void read_route(struct paths *paths, struct path *path)
+static void read_route(struct paths *paths, struct path *path, bool announce)
 {
 	const struct address *source =
 		path->backend.family == AF_INET ? &paths->source4 : &paths->source6;
 	struct route route;
 
 	route_query(paths->socket, &path->backend, source, &route);
-	paths->changed |= path->followed && memcmp(&route, &path->route, sizeof(route));
+	paths->changed |= announce && memcmp(&route, &path->route, sizeof(route));
 	memcpy(&path->route, &route, sizeof(route));
 	release_neighbours(path);
 	acquire_neighbours(paths, path);
@@ -70,8 +70,10 @@ static int want_backends(struct paths *paths, const struct config_service *servi
 
 		if (!path)
 			return -ENOMEM;
-		path->wanted = true;
-		path->wants_mac |= service->forward != FORWARD_L2 || !backend->has_mac;
+		if (service->forward == FORWARD_L2)
+			path->wanted |= backend->has_mac ? USE_GIVEN_MAC : USE_L2;
+		else
+			path->wanted |= USE_TUNNEL;
 	}
 	return 0;
 }
@@ -81,8 +83,8 @@ static bool keep_earlier(void *item, void *context)
 	struct path *path = item;
 
 	(void)context;
-	path->wanted = path->wants_mac = false;
-	if (path->followed)
+	path->wanted = 0;
+	if (path->uses)
 		return true;
 	free(path);
 	return false;
@@ -99,12 +101,13 @@ static bool keep_wanted(void *item, void *context)
 		free(path);
 		return false;
 	}
-	if (!path->followed || path->needs_mac != path->wants_mac) {
-		path->needs_mac = path->wants_mac;
-		read_route(paths, path);
+	if (path->uses != path->wanted) {
+		bool known = path->uses;
+
+		path->uses = path->wanted;
+		read_route(paths, path, known);
 	}
-	path->followed = true;
-	path->wanted = path->wants_mac = false;
+	path->wanted = 0;
 	return true;
 }
 
@@ -170,7 +173,7 @@ void paths_refresh(struct paths *paths, size_t most)
 		struct path *path = paths->set.items[paths->cursor++ % paths->set.count];
 
 		if (path->stale) {
-			read_route(paths, path);
+			read_route(paths, path, true);
 			most--;
 		}
 	}

@@ -6,11 +6,18 @@
 #include "daemon/routes/devices.h"
 #include "daemon/routes/neighbours.h"
 
+/* How services send to a backend; one bit each. */
+enum path_use {
+	USE_TUNNEL = 1,
+	USE_L2 = 2,
+	USE_GIVEN_MAC = 4, /* l2, to the MAC in the file */
+};
+
 struct path {
 	struct address backend;
-	bool stale;
-	bool followed, needs_mac;
-	bool wanted, wants_mac; /* the same two, while a configuration is being read */
+	bool stale, logged_lost;
+	uint8_t uses;   /* 0 until it is followed */
+	uint8_t wanted; /* the same, while a configuration is being read */
 	struct route route;
 	struct neighbour *neighbours[ROUTE_MAX_EXITS]; /* of the route's exits; may be NULL */
 };

@@ -8,6 +8,7 @@
 #include <stdlib.h>
 
 #include "daemon/clock.h"
+#include "daemon/routes/journal.h"
 #include "daemon/routes/paths.h"
 
 enum {
@@ -147,8 +148,10 @@ static void on_settle(evutil_socket_t fd, short events, void *context)
 	changed = paths->changed || paths->neighbours.changed;
 	paths->changed = paths->neighbours.changed = false;
 	settle_soon(routes);
-	if (changed && routes->changed)
+	if (changed && routes->changed) {
+		journal_next_hops(routes);
 		routes->changed(routes->context);
+	}
 }
 
 static size_t round_length(size_t count, size_t least)
@@ -281,6 +284,8 @@ int routes_follow(struct routes *routes, const struct config *config, struct err
 	paths_refresh(&routes->paths, ROUTES_PER_SLICE);
 	ask_new_neighbours(&routes->paths.neighbours, true);
 	await_new_neighbours(routes);
+	if (routes->changed)
+		journal_next_hops(routes);
 	settle_soon(routes);
 	return 0;
 }

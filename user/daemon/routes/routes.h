@@ -9,7 +9,7 @@
 struct routes;
 
 /* `changed` is optional. It is called from the loop, never from a function below, when a next hop
- * may differ from what routes_next_hop() last gave. */
+ * may differ from what routes_next_hop() last gave. With it, lost next hops are logged too. */
 int routes_new(struct event_base *base, void (*changed)(void *context), void *context,
 	       struct routes **out, struct error *err);
 void routes_free(struct routes *routes);
