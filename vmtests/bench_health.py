@@ -1,7 +1,8 @@
 """`make bench-health`: what health checks cost the daemon, and how soon it acts on a fault.
 
-On veth the kernel runs the router's and the backend's side of a handshake inside the daemon's own
-system calls, so the CPU figures are higher than on a real network. Times include asking `status`.
+On veth the kernel does the other hosts' work on a packet inside the sender's system call, and counts
+it as the daemon's. The target is judged with the backends one cable away, which still includes their
+side of each handshake; a further line adds the lab's bridge. Times include asking `status`.
 """
 
 import contextlib
@@ -37,11 +38,20 @@ def sample(balancer: Balancer) -> tuple[float, float, int]:
             int(values[names.index("ActiveOpens")]))
 
 
-def measure_load(count: int) -> bool:
+def lay_cable(balancer: Balancer, backend: Backend) -> str:
+    """Joins the two past the router. Returns the backend's address on the cable."""
+    balancer.ip(f"link add eth1 up type veth peer name eth1 netns {backend.namespace}",
+                "address add 10.0.9.1/24 dev eth1")
+    backend.ip("link set eth1 up", "address add 10.0.9.2/24 dev eth1")
+    return "10.0.9.2"
+
+
+def measure_load(count: int, bridged: bool = False) -> bool:
     with Lab(backends=1) as lab:
         balancer, backend = lab.balancer, lab.backends[0]
         backend.ip("route add local 10.64.0.0/16 dev lo")
-        balancer.ip(f"route add 10.64.0.0/16 via {backend.address[4]}")
+        gateway = backend.address[4] if bridged else lay_cable(balancer, backend)
+        balancer.ip(f"route add 10.64.0.0/16 via {gateway}")
         backend.start_http()
         addresses = [f"10.64.{n // 250}.{1 + n % 250}" for n in range(count)]
         web = service("web", HTTP_PORT, [], health={"interval": f"{1000 * count // RATE}ms"})
@@ -54,8 +64,10 @@ def measure_load(count: int) -> bool:
         seconds, cpu, checks = (b - a for a, b in zip(first, sample(balancer)))
         steady = daemon.log().count("is down") == downs
     rate, cores = checks / seconds, cpu / seconds
-    return report(f"TCP checks of {count:,} backends", f"{rate:,.0f} a second on {cores:.2f} cores",
-                  f"{RATE:,} under {MOST_CORES}", steady and rate > 0.99 * RATE and cores < MOST_CORES)
+    return report(f"TCP checks of {count:,} backends" + (", bridged" if bridged else ""),
+                  f"{rate:,.0f} a second, {cores:.2f} cores, {1e6 * cpu / checks:.0f} us each",
+                  f"{RATE:,} under {MOST_CORES}",
+                  steady and rate > 0.99 * RATE and cores < MOST_CORES)
 
 
 def report_times(what: str, times: list[float], most: float) -> bool:
@@ -123,7 +135,9 @@ def measure_new_mac() -> bool:
 def main() -> int:
     if reason := unavailable():
         sys.exit(reason)
-    met = [measure_load(1_000), measure_load(10_000), measure_failover(), measure_new_mac()]
+    met = [measure_load(1_000), measure_load(10_000)]
+    measure_load(10_000, bridged=True)
+    met += [measure_failover(), measure_new_mac()]
     return 0 if all(met) else 1
 
 
