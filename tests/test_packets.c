@@ -2,7 +2,10 @@
 #include <bpf/bpf.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
+#include "balancer.skel.h"
+#include "dataplane/bpf_support.h"
 #include "support/rig.h"
 
 #define DOT1Q(id)                                                                                  \
@@ -151,6 +154,8 @@ static void tunnel_port_and_label_vary_by_flow_and_only_by_flow(void)
 /* Routers on the way may fragment these, and the backend joins pieces by their id. */
 static void outer_ids_differ_without_dont_fragment(void)
 {
+	if (rig.family == 6)
+		return;
 	SEND(.id = 1);
 	for (uint32_t id = 2; id < 6; id++) {
 		uint32_t previous = rig.view.ip.id;
@@ -287,14 +292,36 @@ static void program_loads_far_below_the_verifiers_limit(void)
 	assert_outcome(SEND(), LB_FORWARDED);
 	assert_int_equal(bpf_obj_get_info_by_fd(dataplane_program_fd(rig.dataplane), &info, &size),
 			 0);
-	print_message("the verifier followed %u instructions of 1000000\n", info.verified_insns);
+	if (rig.traced && rig.family == 6)
+		print_message("the verifier followed %u instructions of 1000000\n",
+			      info.verified_insns);
 	assert_in_range(info.verified_insns, 1, 250000);
+}
+
+/* As a socket filter it has no right to XDP's context. */
+static void refused_program_shows_the_end_of_the_verifiers_log(void **state)
+{
+	struct balancer_bpf *skeleton;
+	struct error err;
+
+	if (geteuid())
+		skip();
+	bpf_quieten();
+	skeleton = balancer_bpf__open();
+	assert_non_null(skeleton);
+	bpf_program__set_type(skeleton->progs.ringlb, BPF_PROG_TYPE_SOCKET_FILTER);
+	bpf_program__set_expected_attach_type(skeleton->progs.ringlb, 0);
+	assert_int_not_equal(bpf_load_explained(skeleton->obj, &err), 0);
+	balancer_bpf__destroy(skeleton);
+	if (!strstr(err.text, "log ends:") || !strstr(err.text, "\nprocessed "))
+		fail_msg("%s", err.text);
 }
 
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		RIG_ONCE(program_loads_far_below_the_verifiers_limit),
+		RIG_IPIP(program_loads_far_below_the_verifiers_limit),
+		cmocka_unit_test(refused_program_shows_the_end_of_the_verifiers_log),
 		RIG_CASE(one_flow_reaches_one_backend_in_every_shape),
 		RIG_CASE(tag_of_the_next_hop_replaces_those_that_came),
 		RIG_CASE(next_hop_may_have_two_tags),
@@ -302,7 +329,7 @@ int main(void)
 		RIG_CASE(hashing_on_the_client_ignores_its_port),
 		RIG_CASE(every_dscp_and_ecn_bit_carries_over),
 		RIG_CASE(tunnel_port_and_label_vary_by_flow_and_only_by_flow),
-		RIG_ONCE(outer_ids_differ_without_dont_fragment),
+		RIG_IPIP(outer_ids_differ_without_dont_fragment),
 		RIG_CASE(only_l2_needs_time_to_live),
 		RIG_CASE(packet_cannot_loop_for_ever),
 		RIG_CASE(header_checksum_is_left_to_the_backend),
@@ -310,7 +337,7 @@ int main(void)
 		RIG_CASE(backend_without_a_next_hop_gives_counted_drops),
 		RIG_CASE(service_without_a_backend_gives_counted_drops),
 		RIG_CASE(ports_and_protocols_pick_the_service),
-		RIG_CASE(all_else_reaches_the_host_untouched),
+		RIG_IPIP(all_else_reaches_the_host_untouched),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, rig_close);

@@ -165,8 +165,6 @@ static void errors_are_limited_to_1000_a_second_in_bursts_of_100(void)
 	assert_outcome(SEND(), LB_FORWARDED);
 	rig_wait(7);
 	assert_int_equal(errors_for(10), 7);
-	if (rig.way->forward != FORWARD_L2)
-		return;
 	rig_wait(60000);
 	assert_int_equal(errors_for(105), 100);
 }
@@ -275,19 +273,19 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		RIG_CASE(ping_is_answered_in_every_shape),
-		RIG_CASE(ping_of_all_zeroes_or_all_ones_gets_a_valid_checksum),
-		RIG_CASE(other_icmp_is_the_hosts),
+		RIG_IPIP(ping_of_all_zeroes_or_all_ones_gets_a_valid_checksum),
+		RIG_IPIP(other_icmp_is_the_hosts),
 		RIG_CASE(nothing_is_sent_to_a_multicast_or_unspecified_source),
 		RIG_CASE(what_fits_is_sent_and_what_does_not_is_told_the_room),
 		RIG_CASE(too_big_is_valid_for_any_payload_and_shape),
 		RIG_CASE(without_an_mtu_the_outer_length_field_is_the_limit),
-		RIG_CASE(errors_are_limited_to_1000_a_second_in_bursts_of_100),
+		RIG_IPIP(errors_are_limited_to_1000_a_second_in_bursts_of_100),
 		RIG_CASE(error_is_never_answered_with_an_error),
 		RIG_CASE(every_error_reaches_the_backend_of_the_quoted_flow),
 		RIG_CASE(error_and_quote_may_have_any_shape),
-		RIG_CASE(error_about_anything_else_is_the_hosts),
+		RIG_IPIP(error_about_anything_else_is_the_hosts),
 		RIG_CASE(error_follows_a_flow_that_a_change_left_behind),
-		RIG_CASE(error_neither_starts_a_record_nor_keeps_one_alive),
+		RIG_IPIP(error_neither_starts_a_record_nor_keeps_one_alive),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, rig_close);

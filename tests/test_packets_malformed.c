@@ -60,8 +60,6 @@ static void every_kind_cut_at_every_length_is_a_counted_drop(void)
 
 static void cut_packet_for_another_address_is_the_hosts(void)
 {
-	if (rig.way->forward != FORWARD_L2)
-		return;
 	for (int number = 0; number < KINDS; number++) {
 		build_kind(number);
 		rig_ip()[rig_ip_header_size() - 1]++;
@@ -188,7 +186,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		RIG_CASE(every_kind_cut_at_every_length_is_a_counted_drop),
-		RIG_CASE(cut_packet_for_another_address_is_the_hosts),
+		RIG_IPIP(cut_packet_for_another_address_is_the_hosts),
 		RIG_CASE(frame_cut_in_a_later_buffer_is_a_counted_drop),
 		RIG_CASE(ip_length_that_ends_inside_a_header_is_malformed),
 		RIG_CASE(wrong_version_or_header_length_is_malformed),

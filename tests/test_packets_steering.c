@@ -180,9 +180,9 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		RIG_CASE(connection_keeps_its_backend_when_the_client_moves),
-		RIG_CASE(other_ids_fall_back_to_the_hash),
-		RIG_CASE(server_ids_may_have_1_to_15_bytes),
-		RIG_CASE(id_precedes_tracking_and_outlasts_a_drain_but_not_a_failure),
+		RIG_IPIP(other_ids_fall_back_to_the_hash),
+		RIG_IPIP(server_ids_may_have_1_to_15_bytes),
+		RIG_IPIP(id_precedes_tracking_and_outlasts_a_drain_but_not_a_failure),
 		RIG_CASE(later_pieces_follow_the_id_in_the_first),
 		RIG_CASE(without_history_the_hops_are_the_next_on_the_ring),
 		RIG_CASE(earlier_owners_come_first_and_four_is_the_most),

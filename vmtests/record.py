@@ -29,7 +29,7 @@ def hold_connections(client: Host) -> None:
 def talk(client: Host, address: str) -> None:
     for port in [*HTTP_PORTS] * 3:
         http_get(client, address, port)
-    for size in (1, 100, 1400, 1500, 3000, 8000, 20000):  # the last takes three fragments
+    for size in (1, 100, 1400, 1500, 3360, 8000, 20000):  # the last takes three fragments
         ask_udp(client, address, payload=bytes(size))
     client.run("busybox", "ping", "-c", 1, address)
     with contextlib.suppress(ConnectionRefusedError):

@@ -135,7 +135,7 @@ def test_recording_of_real_traffic(replay, tmp_path):
 def test_wiresharks_conversions_give_the_same_counts(replay, tmp_path, options):
     subprocess.run(["editcap", *options.split(), SITE, tmp_path / "converted"], check=True)
     report = replay(SITE_CONFIG, "converted")
-    assert (report["forwarded"], report["replied"], report["flows"]) == (442, 2, 82)
+    assert report["services"] == replay(SITE_CONFIG, SITE)["services"]
     assert bool(report["padded"]) == (options == "-s 128")
 
 

@@ -337,17 +337,22 @@ static void run_case(void **state, const struct rig_way *way, int family, bool t
 	rig.way = NULL;
 }
 
+static void run_way(void **state, const struct rig_way *way)
+{
+	for (int traced = 0; traced < 2; traced++)
+		for (int family = 4; family <= 6; family += 2)
+			run_case(state, way, family, traced);
+}
+
 void rig_run_every_way(void **state)
 {
 	for (size_t i = 0; i < COUNT(ways); i++)
-		for (int traced = 0; traced < 2; traced++)
-			for (int family = 4; family <= 6; family += 2)
-				run_case(state, &ways[i], family, traced);
+		run_way(state, &ways[i]);
 }
 
-void rig_run_once(void **state)
+void rig_run_ipip(void **state)
 {
-	run_case(state, ways, 4, false);
+	run_way(state, &ways[0]);
 }
 
 static void print_frame(const char *name, const struct frame *frame)

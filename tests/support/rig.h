@@ -112,18 +112,18 @@ uint16_t rig_port_of(int backend);
 /* What rig_run() checks of the frame that came out; sets the results that depend on it. */
 void rig_check_output(void);
 
-/* Entries for cmocka's list; `name` is a function without arguments. The first kind runs in every
- * way. The second runs once, untraced, for IP in IP and IPv4. */
-#define RIG_CASE(name)                                                                             \
+/* Entries for cmocka's list; `test` is a function without arguments. RIG_CASE runs it in every way.
+ * RIG_IPIP is for what does not depend on the way, or only makes sense for IP in IP over IPv4. */
+#define RIG_CASE(test) RIG_ENTRY(test, rig_run_every_way)
+#define RIG_IPIP(test) RIG_ENTRY(test, rig_run_ipip)
+#define RIG_ENTRY(test, runner)                                                                    \
+	(struct CMUnitTest)                                                                        \
 	{                                                                                          \
-#name, rig_run_every_way, NULL, rig_explain, name                                  \
-	}
-#define RIG_ONCE(name)                                                                             \
-	{                                                                                          \
-#name, rig_run_once, NULL, rig_explain, name                                       \
+		.name = #test, .test_func = (runner), .teardown_func = rig_explain,                \
+		.initial_state = (test)                                                            \
 	}
 void rig_run_every_way(void **state);
-void rig_run_once(void **state);
+void rig_run_ipip(void **state);
 int rig_explain(void **state);
 /* The group's teardown. */
 int rig_close(void **state);

@@ -21,7 +21,10 @@ from .kernels import Kernel, VmError
 QEMU = "qemu-system-x86_64"
 LAN_CARDS = 4
 # Emulation is slow, and slower on a busy machine.
-PATIENCE = 180
+PATIENCE = 300
+# Work that no test needs. With random addresses, QEMU would translate each new process afresh.
+HASTE = ("mitigations=off init_on_alloc=0 cryptomgr.notests audit=0 tsc=reliable nowatchdog "
+         "rcupdate.rcu_expedited=1 norandmaps")
 
 
 def unavailable() -> str | None:
@@ -82,6 +85,9 @@ class Guest:
                           f"{result.stdout[-4000:]}\n{result.stderr[-8000:]}")
         return result.stdout
 
+    def ip(self, *commands: str) -> None:
+        self.run("ip -batch - <<'END'\n" + "\n".join(commands) + "\nEND")
+
     def write(self, path: str, text: str) -> None:
         self.run(f"cat > {path} <<'END OF FILE'\n{text}\nEND OF FILE")
 
@@ -93,9 +99,9 @@ def _card(netdev: str, number: int) -> list[str]:
 
 def _command(kernel: Kernel, initramfs: Path, control: int, wire: int) -> list[str]:
     cards = [f"dgram,local.type=fd,local.str={wire}", *["hubport,hubid=0"] * LAN_CARDS]
-    return [QEMU, "-nodefaults", "-display", "none", "-no-reboot", "-accel", "tcg", "-m", "2048",
+    return [QEMU, "-nodefaults", "-display", "none", "-no-reboot", "-accel", "tcg", "-m", "1024",
             "-kernel", str(kernel.image), "-initrd", str(initramfs), "-serial", "stdio",
-            "-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests",
+            "-append", f"console=ttyS0 quiet panic=-1 {HASTE}",
             "-chardev", f"socket,id=control,fd={control}", "-device", "virtio-serial-pci",
             "-device", "virtserialport,chardev=control",
             *(word for number, card in enumerate(cards) for word in _card(card, number))]
@@ -116,6 +122,6 @@ def boot(kernel: Kernel, programs: Mapping[str, Path]) -> Iterator[Guest]:
                 stdout=log, stderr=log))
         stack.callback(qemu.kill)
         guest = Guest(kernel, control, wire, folder / "console")
-        guest.run("ip link set eth0 name wire\n"
-                  + "\n".join(f"ip link set eth{i + 1} name lan{i}" for i in range(LAN_CARDS)))
+        guest.ip("link set eth0 name wire",
+                 *(f"link set eth{i + 1} name lan{i}" for i in range(LAN_CARDS)))
         yield guest

@@ -8,6 +8,7 @@ export PATH=/sbin:/bin RINGLB_PIN_DIR=/bpf/ringlb
 busybox mkdir -p /bin /bpf /dev /etc /proc /run /sys /tmp /var
 /sbin/busybox --install -s /bin
 ln -s /run /var/run
+ln -sf /sbin/bash /bin/sh
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
