@@ -232,6 +232,7 @@ static void a_closed_udp_port_stays_down_though_refusals_are_rationed(void **sta
 	start_check("type: udp, interval: 10ms, timeout: 30ms");
 	AWAIT((health_totals(health, &totals), totals.passed + totals.failed >= 14));
 	assert_int_equal(totals.passed, 0);
+	assert_non_null(strstr(verdict().reason, "connection refused"));
 }
 
 static void ping_works_with_either_kind_of_socket(void **state)

@@ -49,7 +49,8 @@ struct check {
 	struct probe *probe;
 	TAILQ_ENTRY(check) queue_link;
 	bool queued, spread;
-	int64_t due, refused_at;
+	int64_t due;
+	struct refusal refusal;
 	size_t address_index, addresses_passed;
 };
 

@@ -11,7 +11,8 @@
 
 enum {
 	MOST_EXTENSIONS = 4, /* so that a daemon that is always late still finds dead backends */
-	/* Hosts ration ICMP errors, Linux to one a second, so a closed port is often silent too. */
+	/* Hosts ration ICMP errors, Linux to one a second; silence this soon after one means the
+	 * same. */
 	REFUSAL_HOLDS_MS = 5000,
 };
 
@@ -76,6 +77,30 @@ static void write_reason(const struct probe *probe, const char *fault, char *out
 			*out = '?';
 }
 
+static void set_refusal(struct refusal *refusal, const char *text)
+{
+	free(refusal->text);
+	*refusal = (struct refusal){ clock_now_ms(), text ? strdup(text) : NULL };
+}
+
+static const char *recent_refusal(const struct probe *probe)
+{
+	const struct refusal *refusal = probe->target.refusal;
+
+	return clock_now_ms() - refusal->at < REFUSAL_HOLDS_MS ? refusal->text : NULL;
+}
+
+static void explain_silence(struct probe *probe)
+{
+	const char *refusal = recent_refusal(probe);
+
+	if (refusal)
+		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "%s", refusal);
+	else
+		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer in %u ms",
+				probe->health->timeout);
+}
+
 static void finish(void *context, const struct probe_fault *verdict)
 {
 	struct probe *probe = context;
@@ -87,6 +112,8 @@ static void finish(void *context, const struct probe_fault *verdict)
 	reason[0] = '\0';
 	if (result != PROBE_PASSED)
 		write_reason(probe, verdict->text, reason, sizeof(reason));
+	else if (probe->target.refusal->text)
+		set_refusal(probe->target.refusal, NULL);
 	probe_cancel(probe);
 	done(owner, result, reason);
 }
@@ -106,14 +133,17 @@ static void on_deadline(evutil_socket_t fd, short events, void *context)
 		return;
 	}
 	if (probe->at_deadline.result == PROBE_FAILED && !probe->at_deadline.text[0])
-		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer in %u ms",
-				probe->health->timeout);
+		explain_silence(probe);
 	finish(probe, &probe->at_deadline);
 }
 
 static void on_failed(struct channel *channel, const struct probe_fault *fault)
 {
-	finish(channel->context, fault);
+	struct probe *probe = channel->context;
+
+	if (fault->result == PROBE_FAILED)
+		set_refusal(probe->target.refusal, fault->text);
+	finish(probe, fault);
 }
 
 static void on_any_answer(struct channel *channel, const uint8_t *data, size_t size)
@@ -141,15 +171,6 @@ static void on_udp_reply(struct channel *channel, const uint8_t *data, size_t si
 	else
 		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "the reply lacks \"%.200s\"",
 				expect);
-}
-
-static void on_udp_failed(struct channel *channel, const struct probe_fault *fault)
-{
-	struct probe *probe = channel->context;
-
-	if (fault->result == PROBE_FAILED)
-		*probe->target.refused_at = clock_now_ms();
-	finish(probe, fault);
 }
 
 static void on_witness_answered(struct channel *channel, const uint8_t *data, size_t size)
@@ -215,19 +236,14 @@ static int start_udp(struct probe *probe, struct probe_fault *fault)
 {
 	struct channel datagram = { CHANNEL_DATAGRAM, .payload = probe->health->send,
 				    .payload_size = strlen(probe->health->send),
-				    .answered = on_udp_reply, .failed = on_udp_failed };
+				    .answered = on_udp_reply };
 	struct channel ping = { CHANNEL_ECHO, .answered = on_witness_answered,
 				.failed = on_witness_failed };
-	int64_t refused_at = *probe->target.refused_at;
 
 	if (open_channel(probe, &probe->channel, datagram, fault))
 		return -1;
-	if (probe->health->expect[0])
+	if (probe->health->expect[0] || recent_refusal(probe))
 		return 0;
-	if (refused_at && clock_now_ms() - refused_at < REFUSAL_HOLDS_MS) {
-		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer since a refusal");
-		return 0;
-	}
 	probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer in %u ms, nor to a ping",
 			probe->health->timeout);
 	/* If no ping can be sent, a reply or a refusal still decides. */

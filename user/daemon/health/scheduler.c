@@ -126,7 +126,7 @@ static void start_probe(struct check *check)
 				       .backend = check->key.backend,
 				       .destination = check->key.backend,
 				       .has_mac = check->key.has_mac,
-				       .refused_at = &check->refused_at };
+				       .refusal = &check->refusal };
 
 	memcpy(target.mac, check->key.mac, sizeof(target.mac));
 	choose_service_address(check, &target);
@@ -222,4 +222,5 @@ void scheduler_remove(struct check *check)
 	}
 	event_free(check->timer);
 	check->timer = NULL;
+	free(check->refusal.text);
 }

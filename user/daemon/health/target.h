@@ -11,13 +11,19 @@ struct check_method {
 	uint16_t gue_port;
 };
 
+/* The last error that the network sent, kept from one probe to the next until one passes. */
+struct refusal {
+	int64_t at;
+	char *text; /* NULL without one */
+};
+
 struct probe_target {
 	const struct check_method *method;
 	struct address backend;
 	struct address destination; /* the backend, or with `via: forward` a service address */
 	bool has_mac;
 	uint8_t mac[6];
-	int64_t *refused_at; /* udp: when the port last refused, or 0; kept between probes */
+	struct refusal *refusal;
 };
 
 enum probe_result {
