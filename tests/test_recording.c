@@ -368,7 +368,7 @@ static void pcap_cut_anywhere_gives_the_packets_before(void **state)
 
 static void pcapng_or_gzip_cut_anywhere_is_noticed(void **state)
 {
-	size_t count, clean_ends = 0, most = 0;
+	size_t count = 0, clean_ends = 0, most = 0;
 
 	put_sections();
 	for (size_t size = 4; size <= file.size; size++) {

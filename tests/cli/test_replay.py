@@ -9,6 +9,7 @@ import json
 import os
 import pty
 import random
+import re
 import shutil
 import signal
 import struct
@@ -350,3 +351,12 @@ def test_progress_shows_only_on_a_terminal(ringlb):
             assert b"%" in process.communicate(timeout=60)[0]
         drawn = shown.read(4096)
     assert drawn.startswith(b"\r[#") and b"100%" in drawn
+
+
+def test_examples_of_the_manual_print_what_it_shows(ringlb):
+    ringlb.folder = SITE.parent
+    examples = re.findall(r"^# ringlb (.*)\n(?:\.\.\.\n)?([^`]*)",
+                          (ROOT / "docs/replay.md").read_text(), re.MULTILINE)
+    assert len(examples) == 2
+    for command, output in examples:
+        assert ringlb(*command.split()).stdout.endswith(output)

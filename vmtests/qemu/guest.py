@@ -113,8 +113,10 @@ def boot(kernel: Kernel, programs: Mapping[str, Path]) -> Iterator[Guest]:
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ringlb-vm-")))
         initramfs = build_initramfs(kernel, programs, folder)
-        control, far_control = map(stack.enter_context, socket.socketpair())
-        wire, far_wire = map(stack.enter_context, socket.socketpair(type=socket.SOCK_DGRAM))
+        control, far_control = socket.socketpair()
+        wire, far_wire = socket.socketpair(type=socket.SOCK_DGRAM)
+        for end in (control, wire):
+            stack.enter_context(end)
         far = far_control.fileno(), far_wire.fileno()
         with far_control, far_wire, (folder / "console").open("w") as log:
             qemu = stack.enter_context(subprocess.Popen(
