@@ -53,13 +53,13 @@ static int run_reset(const struct cli_args *args)
 }
 
 struct activity {
-	json_int_t packets, flows;
-	bool listed, draining;
+	json_int_t packets, flows, sweeps;
+	bool listed, draining, recording;
 };
 
 static int ask_activity(const struct cli_args *args, struct activity *out)
 {
-	json_t *status, *backends, *backend;
+	json_t *status, *service, *backend;
 	struct address address;
 	size_t i;
 
@@ -68,10 +68,11 @@ static int ask_activity(const struct cli_args *args, struct activity *out)
 		    &status))
 		return EXIT_FAILURE;
 	address_parse(args->operands[1], &address);
-	*out = (struct activity){ 0 };
-	backends =
-		json_object_get(json_array_get(json_object_get(status, "services"), 0), "backends");
-	json_array_foreach(backends, i, backend) {
+	service = json_array_get(json_object_get(status, "services"), 0);
+	*out = (struct activity){ .sweeps = cli_json_number(status, "sweeps"),
+				  .recording =
+					  json_is_true(json_object_get(service, "recording")) };
+	json_array_foreach(json_object_get(service, "backends"), i, backend) {
 		if (strcmp(cli_json_text(backend, "address"), ADDRESS_TEXT(&address)) != 0)
 			continue;
 		out->listed = true;
@@ -83,11 +84,16 @@ static int ask_activity(const struct cli_args *args, struct activity *out)
 	return 0;
 }
 
+/* Sweeps count the flows. The second to end after a packet is the first that began after it. */
+static bool has_closed(const struct activity *now, const struct activity *last_heard)
+{
+	return !now->flows && (!now->recording || now->sweeps >= last_heard->sweeps + 2);
+}
+
 static int wait_until_quiet(const struct cli_args *args, uint32_t quiet, uint32_t timeout)
 {
+	struct activity now, last_heard = { .packets = -1 };
 	int64_t start = clock_now_ms(), heard = start;
-	json_int_t packets = -1;
-	struct activity now;
 
 	for (;; usleep(POLL_MICROSECONDS)) {
 		if (ask_activity(args, &now))
@@ -96,11 +102,12 @@ static int wait_until_quiet(const struct cli_args *args, uint32_t quiet, uint32_
 			return 0;
 		if (!now.draining)
 			return cli_fail("%s has been enabled again", args->operands[1]);
-		if (now.packets != packets)
+		if (now.packets != last_heard.packets) {
 			heard = clock_now_ms();
-		packets = now.packets;
+			last_heard = now;
+		}
 		if (clock_now_ms() - heard >= quiet &&
-		    !(now.flows && cli_has(args, &closed_option)))
+		    (!cli_has(args, &closed_option) || has_closed(&now, &last_heard)))
 			return 0;
 		if (timeout && clock_now_ms() - start >= timeout)
 			return cli_fail(
@@ -132,6 +139,11 @@ static int run_drain(const struct cli_args *args)
 	int status = read_time(args, &quiet_option, &quiet)
 			     ?: read_time(args, &timeout_option, &timeout);
 
+	if (!status && timeout && timeout <= quiet)
+		return cli_misuse(args,
+				  "--timeout %s would end before the backend can have been quiet "
+				  "for %g s; raise it, or lower --quiet",
+				  cli_value(args, &timeout_option), quiet / 1000.0);
 	if (!status)
 		status = ask(args, NULL);
 	return status || !waits ? status : wait_until_quiet(args, quiet, timeout);

@@ -11,7 +11,8 @@
 
 enum {
 	TICKS_IN_A_SECOND = 1000 / DATAPLANE_TICK_MS,
-	FIRST_VERDICTS_MS = 500,
+	NEXT_VERDICT_MS = 500,
+	FIRST_VERDICTS_MS = 2000,
 	FULL_TABLE_LOG_MS = 60000,
 };
 
@@ -75,9 +76,12 @@ static void on_signal(int number, short what, void *context)
 		event_base_loopbreak(daemon->base);
 }
 
-static void on_change(void *daemon)
+static void on_change(void *context)
 {
-	daemon_refresh(daemon);
+	struct daemon *daemon = context;
+
+	if (daemon->config)
+		daemon_refresh(daemon);
 }
 
 static int add_events(struct loop *loop, struct error *err)
@@ -115,32 +119,50 @@ static int open_parts(struct daemon *daemon, struct error *err)
 		       ?: daemon_open_fleet(daemon, &daemon->fleet, err);
 }
 
-static bool awaits_verdicts(const struct daemon *daemon)
+static size_t missing_verdicts(const struct daemon *daemon, const struct config *followed)
 {
 	struct health_verdict verdict;
+	size_t count = 0;
 
-	for (size_t i = 0; i < daemon->config->service_count; i++)
-		for (size_t j = 0; j < daemon->config->services[i].backend_count; j++) {
+	for (size_t i = 0; i < followed->service_count; i++)
+		for (size_t j = 0; j < followed->services[i].backend_count; j++) {
 			health_verdict(daemon->health, i, j, &verdict);
-			if (verdict.health == HEALTH_UNKNOWN)
-				return true;
+			count += verdict.health == HEALTH_UNKNOWN;
 		}
-	return false;
+	return count;
 }
 
-/* So that the first flows are spread over all backends, and not given to the quickest. */
-static void wait_for_first_verdicts(struct daemon *daemon)
+/* Goes on for as long as verdicts keep coming. A change in etcd may be put in force meanwhile. */
+static void await_verdicts(struct daemon *daemon, const struct config *config)
 {
 	const struct timeval step = { .tv_usec = 5000 };
-	int64_t deadline = clock_now_ms() + FIRST_VERDICTS_MS;
+	int64_t start = clock_now_ms(), heard = start;
+	size_t missing = missing_verdicts(daemon, config);
 
-	if (!awaits_verdicts(daemon))
-		return;
-	do {
+	while (missing && clock_now_ms() - heard < NEXT_VERDICT_MS &&
+	       clock_now_ms() - start < FIRST_VERDICTS_MS) {
+		size_t before = missing;
+
 		event_base_loopexit(daemon->base, &step);
 		event_base_dispatch(daemon->base);
-	} while (awaits_verdicts(daemon) && clock_now_ms() < deadline);
-	daemon_refresh(daemon);
+		missing = missing_verdicts(daemon, daemon->config ?: config);
+		if (missing != before)
+			heard = clock_now_ms();
+	}
+}
+
+/* So that the first flows are spread over all backends, and not given to the quickest, and each
+ * table is built once. Whatever fails here is reported when the configuration is put in force. */
+static void probe_before_first_tables(struct daemon *daemon)
+{
+	struct config *config;
+	struct error ignored;
+
+	if (daemon_desire(daemon, &config, &ignored))
+		return;
+	if (!daemon_follow(daemon, config, &ignored))
+		await_verdicts(daemon, config);
+	config_free(config);
 }
 
 static int attach_interfaces(struct daemon *daemon, struct error *err)
@@ -179,12 +201,11 @@ static int start_forwarding(struct daemon *daemon, struct error *err)
 	if (cold) {
 		health_forget(daemon->health);
 		daemon_replay_past(daemon);
+		probe_before_first_tables(daemon);
 	} else {
 		log_event(LOG_INFO, "adopting what is pinned in %s", daemon->options.pin_dir);
 	}
 	result = daemon_reconcile_with_new_fleet(daemon, err);
-	if (!result && cold)
-		wait_for_first_verdicts(daemon);
 	if (!result)
 		result = attach_interfaces(daemon, err);
 	if (result && cold && !daemon->interfaces.link_count)

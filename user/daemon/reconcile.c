@@ -8,7 +8,7 @@
 #include "daemon/state.h"
 
 enum {
-	BREATH_MS = 20
+	BREATH_MS = 50
 };
 
 static void describe(void *context, size_t service_index, size_t backend_index,
@@ -99,25 +99,21 @@ void daemon_advertise(struct daemon *daemon)
 	fleet_report(daemon->fleet, digests);
 }
 
-static int follow(struct daemon *daemon, const struct config *config, struct error *err)
+int daemon_follow(struct daemon *daemon, const struct config *config, struct error *err)
 {
-	int result = routes_follow(daemon->routes, config, err);
-
-	return result ? result : health_follow(daemon->health, config, err);
+	return dataplane_check(config, err) ?: routes_follow(daemon->routes, config, err) ?: health_follow(daemon->health, config, err);
 }
 
 int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error *err)
 {
-	int result = dataplane_check(next, err);
+	int result = daemon_follow(daemon, next, err);
 	struct error ignored;
 
-	if (!result)
-		result = follow(daemon, next, err);
 	if (!result)
 		result = apply(daemon, next, err);
 	if (result) {
 		if (daemon->config)
-			follow(daemon, daemon->config, &ignored);
+			daemon_follow(daemon, daemon->config, &ignored);
 		config_free(next);
 		return result;
 	}
@@ -136,15 +132,17 @@ int daemon_combine(const struct daemon *daemon, struct config **out, struct erro
 	return *out ? 0 : error_system(err, -ENOMEM, "cannot copy the configuration");
 }
 
+int daemon_desire(const struct daemon *daemon, struct config **out, struct error *err)
+{
+	return daemon_combine(daemon, out, err)
+		       ?: overrides_apply(daemon->overrides, NULL, *out, err);
+}
+
 int daemon_reconcile(struct daemon *daemon, struct error *err)
 {
 	struct config *next;
-	int result = daemon_combine(daemon, &next, err);
 
-	if (result)
-		return result;
-	overrides_apply(daemon->overrides, NULL, next, err);
-	return daemon_put_in_force(daemon, next, err);
+	return daemon_desire(daemon, &next, err) ?: daemon_put_in_force(daemon, next, err);
 }
 
 void daemon_refresh(struct daemon *daemon)

@@ -40,6 +40,10 @@ struct daemon {
 
 /* The file and etcd together. */
 int daemon_combine(const struct daemon *daemon, struct config **out, struct error *err);
+/* The same with the overrides: the desired state. */
+int daemon_desire(const struct daemon *daemon, struct config **out, struct error *err);
+/* Has routes and health checks follow a configuration, if its tables would fit. */
+int daemon_follow(struct daemon *daemon, const struct config *config, struct error *err);
 /* Puts `next` in force, and takes it over whether or not that succeeds. */
 int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error *err);
 /* Works out the desired state afresh, and puts it in force. */

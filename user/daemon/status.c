@@ -82,6 +82,15 @@ static void add_matches(const struct config_service *service, struct evbuffer *o
 			    tcp && udp ? ", " : "", udp ? "\"udp\"" : "");
 }
 
+/* Whether flows are being put on record, and so counted by the sweeps. */
+static bool is_recording(const struct config_service *service, const struct service_report *report)
+{
+	for (int protocol = PROTOCOL_TCP; protocol <= PROTOCOL_UDP; protocol++)
+		if (service->protocols[protocol] && service->tracking[protocol] == TRACKING_ALWAYS)
+			return true;
+	return report->watched_slots;
+}
+
 static void add_service(struct daemon *daemon, size_t index, struct evbuffer *out)
 {
 	const struct config_service *service = &daemon->config->services[index];
@@ -91,6 +100,8 @@ static void add_service(struct daemon *daemon, size_t index, struct evbuffer *ou
 	evbuffer_add_printf(out, "{\"name\": ");
 	control_add_text(out, service->name);
 	add_matches(service, out);
+	evbuffer_add_printf(out, ", \"recording\": %s",
+			    is_recording(service, &report) ? "true" : "false");
 	evbuffer_add_printf(out,
 			    ", \"forward\": \"%s\", \"digest\": \"%s\", \"size\": %u, "
 			    "\"watched_slots\": %u, \"packets\": %" PRIu64 ", \"bytes\": %" PRIu64

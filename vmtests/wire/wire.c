@@ -137,10 +137,12 @@ int main(int argc, char **argv)
 	stay_on_this_cpu();
 	attach_sink(&wire, argv[1], ifindex);
 	open_socket(&wire, ifindex);
-	write_frames(&wire, (struct frame_spec){
-		.source = argv[4], .destination = argv[5], .destination_port = SERVICE_PORT,
-		.protocol = strcmp(argv[3], "udp") ? FRAME_TCP : FRAME_UDP,
-		.ip_size = FRAME_SIZE - ETHER_HDR_LEN });
+	write_frames(&wire, (struct frame_spec){ .source = argv[4],
+						 .destination = argv[5],
+						 .destination_port = SERVICE_PORT,
+						 .protocol = strcmp(argv[3], "udp") ? FRAME_TCP
+										    : FRAME_UDP,
+						 .ip_size = FRAME_SIZE - ETHER_HDR_LEN });
 	send_for(&wire, 0); /* so that every flow is known */
 	report(&wire, send_for(&wire, strtod(argv[7], NULL)));
 	return 0;
