@@ -11,6 +11,7 @@ from lab import SERVICE, Backend, CommandFailed, Daemon, HttpLoad, Lab, http_get
 
 CLIENT_PORTS = range(20000, 21200)
 BAR_WIDTH = 90  # for all the clients
+DRAIN = ("--wait", "--until-closed", "--quiet", "1s")
 
 CONFIG = """\
 interfaces: [eth0]
@@ -66,9 +67,10 @@ def add_backend(lab: Lab, backend: Backend, before: list[str]) -> None:
 
 def restart_each(lab: Lab, servers: dict[Backend, Daemon], load: HttpLoad) -> None:
     step("4. Restart every server in turn, under load")
-    say("$ ringlb backend drain web ADDRESS --wait; restart nginx; ringlb backend enable web ADDRESS")
+    say(f"$ ringlb backend drain web ADDRESS {' '.join(DRAIN)}\n"
+        "  (restart nginx)\n$ ringlb backend enable web ADDRESS")
     for backend, server in servers.items():
-        lab.balancer.ringlb("backend", "drain", "web", backend.address[4], "--wait")
+        lab.balancer.ringlb("backend", "drain", "web", backend.address[4], *DRAIN)
         server.stop()
         load.wait_for_round()
         backend.start_http()

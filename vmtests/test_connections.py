@@ -3,11 +3,12 @@
 import random
 import shutil
 import signal
+import socket
 import time
 
 import pytest
 
-from lab import ECHO_PORT, RINGLB, SERVICE, DatagramLoad, Pool, service, wait_for
+from lab import ECHO_PORT, RINGLB, SERVICE, DatagramLoad, Pool, ask_udp, service, wait_for
 
 
 class Operator:
@@ -129,6 +130,44 @@ def test_sigkill_in_the_middle_of_swaps_loses_and_moves_nothing(echo_lab):
     assert all(len(backends) == 1 for backends in load.reached.values())
 
 
+def test_sigkill_while_starting_or_resizing_maps_loses_and_moves_nothing(echo_lab):
+    lab, balancer, chance = echo_lab, echo_lab.balancer, random.Random(4)
+
+    def configure(turn):
+        """Each turn needs another flow table and arena, and so another program."""
+        spare = [service(f"spare{n}", 1000 + n, lab.backends) for n in range(turn % 2 * 60)]
+        members = [{"address": b.address[4], "weight": chance.randint(1, 5)} for b in lab.backends]
+        echo = {**service("echo", ECHO_PORT, [], protocol=["tcp", "udp"]), "backends": members}
+        balancer.configure([echo, *spare], max_flows=10000 * (1 + turn % 3))
+
+    def seconds(action):
+        start = time.monotonic()
+        action()
+        return time.monotonic() - start
+
+    configure(0)
+    start_takes = seconds(balancer.start)
+    with Pool(lab.client, SERVICE[6]) as pool, DatagramLoad(lab.client, SERVICE[4]) as load:
+        configure(1)
+        reload_takes = seconds(lambda: balancer.ask("reload"))
+        for turn in range(2, 8):
+            pool.open(20)
+            configure(turn)
+            balancer.daemon.send_signal(signal.SIGHUP)
+            time.sleep(chance.uniform(0, reload_takes))
+            balancer.daemon.stop(signal.SIGKILL)
+            pool.open(20)
+            starting = balancer.spawn(RINGLB, "run", "-c", balancer.config_path)
+            time.sleep(chance.uniform(0, start_takes))
+            assert starting.stop(signal.SIGKILL) == -signal.SIGKILL
+            pool.open(20)
+            assert pool.check() == []
+            balancer.start()
+        assert pool.check() == []
+    assert load.failures == []
+    assert all(len(backends) == 1 for backends in load.reached.values())
+
+
 def test_a_new_binary_replaces_the_program_and_adopts_the_counters(echo_lab):
     lab, balancer = echo_lab, echo_lab.balancer
     balancer.start([service("echo", ECHO_PORT, lab.backends, protocol="udp")])
@@ -146,6 +185,7 @@ def test_a_new_binary_replaces_the_program_and_adopts_the_counters(echo_lab):
     assert load.failures == []
     counted = balancer.backends("echo")
     assert {b.name: counted[b.address[4]]["packets"] for b in lab.backends} == load.answers
+    assert balancer.status()["forwarded"] == load.answers.total()
 
 
 def test_a_udp_sender_moves_at_once_when_its_backend_is_removed(echo_lab):
@@ -162,23 +202,6 @@ def test_a_udp_sender_moves_at_once_when_its_backend_is_removed(echo_lab):
     assert all(len(backends - {"web1"}) == 1 for backends in load.reached.values())
 
 
-def test_drain_wait_returns_when_the_backend_has_gone_quiet(echo_lab):
-    lab, balancer = echo_lab, echo_lab.balancer
-    address = lab.backends[0].address[4]
-    balancer.start([service("echo", ECHO_PORT, lab.backends)])
-    with Pool(lab.client, SERVICE[4]) as pool:
-        drained = [connection for connection in pool.open(60) if connection.backend == "web1"]
-        waiter = balancer.spawn(RINGLB, "backend", "drain", "echo", address, "--wait")
-        wait_for(lambda: balancer.backends("echo")[address]["state"] == "draining", "the drain")
-        assert "web1" not in {connection.backend for connection in pool.open(60)}
-        for _ in range(30):
-            assert pool.check() == []
-            time.sleep(0.1)
-        assert waiter.running()
-        pool.close(drained)
-        assert waiter.wait() == 0
-
-
 def test_slow_start_gives_slots_step_by_step_and_breaks_nothing(echo_lab):
     lab, balancer = echo_lab, echo_lab.balancer
     address, seen = lab.backends[2].address[4], []
@@ -187,14 +210,41 @@ def test_slow_start_gives_slots_step_by_step_and_breaks_nothing(echo_lab):
         pool.open(100)
         balancer.ringlb("backend", "add", "echo", address)
 
-        def has_its_share():
+        def has(slots):
             seen.append(balancer.backends("echo")[address]["slots"])
             pool.open(5)
-            return seen[-1] >= 65537 // 3
+            return seen[-1] >= slots
 
-        wait_for(has_its_share, "the slow start to end")
+        wait_for(lambda: has(65537 // 12), "a quarter of the slow start")
+        balancer.daemon.stop(signal.SIGKILL)
+        balancer.start()
+        wait_for(lambda: has(65537 // 3), "the slow start to end")
         assert pool.check() == []
     assert seen == sorted(seen) and len(set(seen)) > 2
     balancer.configure([service("echo", ECHO_PORT, lab.backends)])
     at_once = balancer.ringlb_json("table", "-c", balancer.config_path, "echo")
-    assert balancer.status()["services"][0]["digest"] == at_once["digest"]
+    wait_for(lambda: balancer.status()["services"][0]["digest"] == at_once["digest"],
+             "the table of a start with all three")
+
+
+def test_a_full_flow_table_is_counted_and_logged_and_traffic_still_flows(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    unanswered = service("sink", "1000-60000", lab.backends, protocol="udp")
+    daemon = balancer.start([service("echo", ECHO_PORT, lab.backends, protocol=["tcp", "udp"],
+                                     tracking="always"), unanswered], max_flows=1000)
+    with Pool(lab.client, SERVICE[4]) as pool:
+        pool.open(50)
+        assert pool.check() == [] and "full" not in daemon.log()
+        for source_port in range(10000, 30000):
+            with lab.client.socket(4, socket.SOCK_DGRAM) as flow:
+                flow.bind(("", source_port))
+                flow.sendto(b"?", (SERVICE[4], 1000))
+        daemon.wait_for_log("the flow table is full")
+        status = balancer.status()
+        assert status["flow_table_full"] > 0 and not any(status["drops"].values())
+        assert status["services"][1]["packets"] == 20000
+        assert "found the table full" in balancer.ringlb("status").stdout
+        assert len({ask_udp(lab.client, SERVICE[4]) for _ in range(60)}) == 3
+        balancer.ringlb("backend", "weight", "echo", lab.backends[0].address[4], 20)
+        assert pool.check() == []
+    assert daemon.log().count("raise max_flows") == 1

@@ -1,12 +1,18 @@
 """The daemon as an operator meets it: attaching, reloading, runtime changes and refusals."""
 
+import ctypes
 import json
+import mmap
+import os
 import shutil
 import signal
+import socket
+import struct
+import time
 
 import pytest
 
-from lab import ECHO_PORT, RINGLB, SERVICE, ask_tcp, ask_udp, service, wait_for
+from lab import ECHO_PORT, RINGLB, SERVICE, Pool, ask_tcp, ask_udp, service, wait_for
 
 NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
 
@@ -37,7 +43,8 @@ def expect_failure(done, *phrases):
 
 
 def run_daemon(balancer, *prefix, program=RINGLB):
-    return balancer.run(*prefix, program, "run", "-c", balancer.config_path, check=False)
+    return balancer.run(*prefix, program, "run", "-c", balancer.config_path, check=False,
+                        timeout=30)
 
 
 @pytest.fixture
@@ -92,15 +99,16 @@ def test_a_fall_back_to_generic_mode_is_announced_and_forwards(echo_lab):
 def test_a_refused_attach_names_the_cause_and_leaves_nothing_attached(lab):
     balancer = lab.balancer
     balancer.ip("link add br0 type bridge", "link add taken type veth", "tuntap add tun0 mode tun",
-                "link add huge mtu 65000 type veth peer name peer mtu 65000")
-    balancer.run("ethtool", "-K", "peer", "tx", "off")
+                # A veth refuses native XDP if its peer sends on more queues than it receives on.
+                "link add narrow numrxqueues 1 numtxqueues 2 type veth "
+                "peer name wide numrxqueues 2 numtxqueues 2")
     other = ["--run-dir", balancer.folder / "other", "--pin-dir", balancer.pin_dir.with_name("other")]
     balancer.configure(echo(lab.backends), interfaces=["taken"])
     balancer.spawn(RINGLB, "run", "-c", balancer.config_path, *other)
     theirs = wait_for(lambda: xdp_program(balancer, "taken"), "another instance to attach")
     for interface, phrases in {
         "br0": ["driver", "xdp_mode: generic"],
-        "huge": ["MTU", "ip link set huge mtu"],
+        "narrow": ["the driver refused", "xdp_mode: generic"],
         "taken": [f"program {theirs}", "detach"],
         "tun0": ["not an Ethernet interface"],
         "eth9": ["no such interface"],
@@ -108,7 +116,112 @@ def test_a_refused_attach_names_the_cause_and_leaves_nothing_attached(lab):
         balancer.configure(echo(lab.backends), interfaces=["eth0", interface], xdp_mode="native")
         expect_failure(run_daemon(balancer), f"{interface}: ", *phrases)
         assert xdp_program(balancer) is None, interface
+        assert list(balancer.pin_dir.glob("*")) == [], interface
     assert xdp_program(balancer, "taken") == theirs
+
+
+def test_an_interface_that_is_made_again_is_attached_again(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    daemon = balancer.start(echo(lab.backends))
+    with Pool(lab.client, SERVICE[4]) as pool:
+        pool.open(30)
+        balancer.ip("link delete eth0")
+        daemon.wait_for_log("eth0: the interface or its link is gone")
+        assert balancer.status()["interfaces"] == []
+        lab.plug_in_again(balancer)
+        wait_for(lambda: balancer.status()["interfaces"], "the new eth0 to be attached")
+        assert len(reached(lab)) == 3
+        assert pool.check() == []
+
+        daemon.stop()
+        balancer.ip("link delete eth0")
+        lab.plug_in_again(balancer)
+        balancer.start()
+        assert pool.check() == []
+    assert len(list(balancer.pin_dir.glob("link_*"))) == 1
+
+
+def change_layout_version(balancer, step):
+    """Returns the new version, which is the second word of the pinned arena."""
+    arena = ctypes.CDLL("libbpf.so.1").bpf_obj_get(bytes(balancer.pin_dir / "arena"))
+    with mmap.mmap(arena, mmap.PAGESIZE) as header:
+        version = struct.unpack_from("I", header, 4)[0] + step
+        struct.pack_into("I", header, 4, version)
+    os.close(arena)
+    return version
+
+
+def test_pinned_state_of_another_layout_is_refused_and_keeps_forwarding(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    balancer.start(echo(lab.backends)).stop()
+    program = xdp_program(balancer)
+    with Pool(lab.client, SERVICE[4]) as pool:
+        pool.open(30)
+        version = change_layout_version(balancer, +1)
+        balancer.configure(echo(lab.backends[:1]))
+        expect_failure(run_daemon(balancer), f"has layout version {version}", "ringlb detach")
+        assert xdp_program(balancer) == program
+        assert pool.check() == [] and len(reached(lab)) == 3
+    balancer.ringlb("detach", "eth0")
+    balancer.start()
+    assert reached(lab) == {"web1"}
+
+
+def test_counters_outlast_the_daemon_and_count_while_there_is_none(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    balancer.start([*echo(lab.backends), service("empty", 9, [], protocol="udp")])
+
+    def send():
+        with lab.client.socket(4, socket.SOCK_DGRAM) as client:
+            client.sendto(b"?", (SERVICE[4], 9))
+        for _ in range(10):
+            ask_udp(lab.client, SERVICE[4])
+
+    send()
+    balancer.ringlb("backend", "remove", "echo", lab.backends[0].address[4])
+    balancer.daemon.stop(signal.SIGKILL)
+    send()
+    balancer.start()
+    status = balancer.status()
+    served, empty = status["services"]
+    assert (served["packets"], served["bytes"]) == (20, 20 * len(bytes(20 + 8) + b"?"))
+    assert (status["forwarded"], status["drops"]["no_backend"], empty["dropped"]) == (20, 2, 2)
+
+
+def test_a_cold_start_builds_each_table_once_and_from_all_verdicts(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    lab.backends[2].daemons[-1].stop()
+    balancer.start(echo(lab.backends, health={"type": "tcp", "fall": 1, "timeout": "10s"},
+                        slow_start="1h"))
+    status = balancer.status()
+    slots = [backend["slots"] for backend in status["services"][0]["backends"]]
+    assert slots == pytest.approx([65537 / 2, 65537 / 2, 0], rel=0.05)
+    assert (status["table_builds"], status["services"][0]["watched_slots"]) == (1, 0)
+
+
+@pytest.mark.parametrize("abstract", [False, True])
+def test_the_service_manager_hears_of_start_reload_and_stop(lab, abstract):
+    balancer = lab.balancer
+    name = "@notify" if abstract else str(balancer.folder / "notify")
+    with balancer.network():
+        manager = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with manager:
+        manager.bind(name.replace("@", "\0"))
+        manager.settimeout(30)
+        balancer.configure(echo(lab.backends))
+        daemon = balancer.spawn("env", f"NOTIFY_SOCKET={name}", RINGLB, "run", "-c",
+                                balancer.config_path)
+        assert manager.recv(256) == b"READY=1"
+        assert balancer.status()["interfaces"]
+        for text in (balancer.config_path.read_text(), "not: valid"):
+            balancer.config_path.write_text(text)
+            asked = time.monotonic_ns() // 1000
+            daemon.send_signal(signal.SIGHUP)
+            state, stamp = manager.recv(256).split(b"\nMONOTONIC_USEC=")
+            assert state == b"RELOADING=1" and int(stamp) >= asked
+            assert manager.recv(256) == b"READY=1"
+        assert daemon.stop() == 0
+        assert manager.recv(256) == b"STOPPING=1"
 
 
 def test_starts_with_little_locked_memory(echo_lab):
@@ -159,6 +272,8 @@ def test_a_bad_file_changes_nothing_and_a_good_one_is_in_force_at_once(echo_lab)
     expect_failure(balancer.ringlb("reload", check=False), f"ringlb.yaml:{line}:", "pigeon", "ipip")
     balancer.configure(echo(lab.backends[:1]), interfaces=["eth0", "eth9"])
     expect_failure(balancer.ringlb("reload", check=False), "eth9")
+    balancer.configure([service(f"s{n}", n, lab.backends, table_size=655373) for n in range(1, 999)])
+    expect_failure(balancer.ringlb("reload", check=False), "the limit", "table_size")
     balancer.config_path.unlink()
     expect_failure(balancer.ringlb("reload", check=False), "ringlb.yaml")
     balancer.configure(echo(lab.backends[:1], tracking="hounds"))

@@ -43,7 +43,10 @@ def test_tcp_udp_and_bulk_reach_the_backends(shared_lab, forward, backend_family
     for address in SERVICE.values():
         for ask in (ask_tcp, ask_udp):
             assert {ask(lab.client, address) for _ in range(60)} == names(lab.backends)
+        refused = lab.balancer.status()["replied"]
         assert echo_bulk(lab.client, address) in names(lab.backends)
+        told_too_big = lab.balancer.status()["replied"] > refused
+        assert told_too_big == (forward != "l2")
     for backend in lab.balancer.backends("echo").values():
         assert backend["bytes"] > backend["packets"] > 0
 
@@ -176,3 +179,4 @@ def test_a_page_is_fetched_over_quic(make_lab):
                        lab.client.folder, address, 443, "https://lab/page")
         assert page.read_text() in {backend.name * 50000 for backend in lab.backends}
     assert sum(backend["packets"] for backend in lab.balancer.backends("h3").values()) > 4
+    assert not any(lab.balancer.status()["drops"].values())

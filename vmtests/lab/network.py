@@ -86,8 +86,6 @@ class Lab:
         """Gets no traffic before route_services() names it."""
         count = len(self.balancers) + 1
         balancer = self._plug_in(Balancer(self._sandbox, f"lb{count}"), subnet, 10 + count)
-        # Without this, a veth drops what its peer sends with native XDP_TX.
-        self.router.run("ethtool", "-K", balancer.name, "gro", "on")
         self.balancers.append(balancer)
         return balancer
 
@@ -99,6 +97,12 @@ class Lab:
                    f"address add {SERVICE[6]} dev lo nodad preferred_lft 0")
         self.backends.append(backend)
         return backend
+
+    def plug_in_again(self, host: Host) -> None:
+        """Gives a host whose eth0 has been deleted a new one, with another index and MAC."""
+        _, _, subnet, number = map(int, host.address[4].split("."))
+        self._wire(host, subnet, number)
+        self.router.ip(f"neighbour flush dev br{subnet}")
 
     def route_services(self, balancers: Iterable[Host]) -> None:
         """Has the router spread the service prefixes over these hosts, or drop their routes."""
@@ -133,16 +137,21 @@ class Lab:
         return router
 
     def _plug_in(self, host: H, subnet: int, number: int) -> H:
-        mtu, gateway = self._mtu[subnet], addresses(subnet, 1)
         host.address = addresses(subnet, number)
+        self._wire(host, subnet, number)
+        self.hosts.append(host)
+        return host
+
+    def _wire(self, host: Host, subnet: int, number: int) -> None:
+        mtu, gateway = self._mtu[subnet], addresses(subnet, 1)
         self.router.ip(f"link add {host.name} mtu {mtu} master br{subnet} up type veth "
                        f"peer name eth0 mtu {mtu} netns {host.namespace}")
         host.ip("link set eth0 up", *_address_commands("eth0", subnet, number),
                 *(f"route add default via {gateway[family]}" for family in FAMILIES))
-        self.router.run("ethtool", "-K", host.name, "tx", "off")
+        # Without GRO, a veth drops what its peer sends with native XDP_TX.
+        gro = ("gro", "on") if isinstance(host, Balancer) else ()
+        self.router.run("ethtool", "-K", host.name, "tx", "off", *gro)
         host.run("ethtool", "-K", "eth0", "tx", "off")
         # The kernel may put off a new link's first frames for a second, unless asked for its state.
         host.ip("link show eth0")
         self.router.ip(f"link show {host.name}", f"link show br{subnet}")
-        self.hosts.append(host)
-        return host
