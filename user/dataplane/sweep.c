@@ -63,7 +63,8 @@ static bool is_alive(const struct dataplane *dp, uint64_t state, uint64_t tick)
 	       lb_state_age(state, tick) <= lb_lifetime(idle);
 }
 
-/* False if no packet will look at the record. */
+/* False if the record is not needed. One that names the owner of a settled slot goes before the
+ * watch does: left behind, it would fall out of date unseen and mislead the next watch. */
 static bool hold_watch(struct sweep *sweep, const struct service_view *view, uint32_t slot,
 		       uint64_t state)
 {
@@ -75,9 +76,15 @@ static bool hold_watch(struct sweep *sweep, const struct service_view *view, uin
 	if (slot >= view->head->geometry.size)
 		return false;
 	entry = stored_entry(view, slot);
-	if (held && entry >> 1 != lb_state_seat(state))
+	if (!(entry & LB_WATCHED))
+		return false;
+	if (view->base && view->base[slot])
+		return true;
+	if (entry >> 1 == lb_state_seat(state))
+		return false;
+	if (held)
 		held[slot / 8] |= 1 << slot % 8;
-	return entry & LB_WATCHED;
+	return true;
 }
 
 static bool keep_record(struct dataplane *dp, uint64_t tag, uint64_t state)
