@@ -3,38 +3,38 @@
 #include "general.h"
 #include "plain.h"
 
-/* Each is a function of its own, so that the commonest keeps the registers to itself. */
+/* The commonest packet, TCP over IPv4 and not tracked, is balanced in the entry point itself and
+ * keeps the registers to itself. Each other kind has a function. */
 #define PLAIN_PATH(name, family, protocol)                                                         \
 	LB_STEP name(struct xdp_md *ctx)                                                           \
 	{                                                                                          \
-		return balance_plain(ctx, (void *)(long)ctx->data, (void *)(long)ctx->data_end,    \
-				     family, protocol);                                            \
+		return balance_plain(ctx, (struct plain_kind){ family, protocol, false });         \
 	}
 
+PLAIN_PATH(balance_tcp4, 4, LB_TCP)
+PLAIN_PATH(balance_udp4, 4, LB_UDP)
 PLAIN_PATH(balance_tcp6, 6, LB_TCP)
 PLAIN_PATH(balance_udp6, 6, LB_UDP)
-PLAIN_PATH(balance_udp4, 4, LB_UDP)
-PLAIN_PATH(balance_tcp4, 4, LB_TCP)
 
 LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 {
 	const __u8 *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
-	const struct ethhdr *ethernet = (const void *)frame;
-	const struct ip4_header *ip4 = (const void *)(ethernet + 1);
-	const struct ip6_header *ip6 = (const void *)(ethernet + 1);
+	const __be16 *type = (const void *)(frame + offsetof(struct ethhdr, h_proto));
+	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
+	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
+	int action;
 
 	if (RARELY((const __u8 *)(ip4 + 1) > end))
 		return NOT_PLAIN;
-	if (!RARELY(ethernet->h_proto != ether_type(4))) {
-		if (!RARELY(ip4->protocol != IPPROTO_TCP))
-			return balance_tcp4(ctx);
-		return ip4->protocol == IPPROTO_UDP ? balance_udp4(ctx) : NOT_PLAIN;
+	if (RARELY(*type != ether_type(4))) {
+		if (*type != ether_type(6) || !is_transport(ip6->next))
+			return NOT_PLAIN;
+		return ip6->next == IPPROTO_TCP ? balance_tcp6(ctx) : balance_udp6(ctx);
 	}
-	if (ethernet->h_proto != ether_type(6))
-		return NOT_PLAIN;
-	if (ip6->next == IPPROTO_TCP)
-		return balance_tcp6(ctx);
-	return ip6->next == IPPROTO_UDP ? balance_udp6(ctx) : NOT_PLAIN;
+	if (RARELY(ip4->protocol != IPPROTO_TCP))
+		return ip4->protocol == IPPROTO_UDP ? balance_udp4(ctx) : NOT_PLAIN;
+	action = balance_plain(ctx, (struct plain_kind){ 4, LB_TCP, true });
+	return RARELY(action == NOT_SIMPLE) ? balance_tcp4(ctx) : action;
 }
 
 SEC("xdp.frags")

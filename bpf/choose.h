@@ -18,10 +18,11 @@ LB_INLINE void choose_owner(struct lb_header *header, const struct lb_service *s
 {
 	__u64 hash = flow_hash(&service->geometry, flow);
 	__u32 slot = lb_slot(hash, service->geometry.size);
-	const __u16 *place =
-		arena_at(header, service->table + (slot << (service->entry_shift & 1)));
-	__u32 entry = place ? *place & service->entry_mask : LB_NOBODY;
+	__u32 entry = LB_NOBODY;
+	const __u16 *place;
 
+	if (ARENA_FIND(header, service->table + (slot << (service->entry_shift & 1)), &place))
+		entry = *place & service->entry_mask;
 	decision->slot = slot;
 	decision->entropy = (hash >> 32) + bpf_ntohs(flow->client_port);
 	decision->owner = decision->seat = entry >> 1;
@@ -49,11 +50,15 @@ LB_INLINE void choose_tracked(struct lb_header *header, const struct lb_service 
 			      const struct lb_flow *flow, __u32 event, struct lb_decision *decision)
 {
 	__u64 tag = flow_tag(&header->secret, flow, decision->slot);
-	__u32 result = track_known(tag, decision->service, decision->owner, event);
+	union track_result result = { .packed = track_flow(tag, decision->service,
+							   base_slot(service, flow, decision),
+							   decision->owner, event) };
 
-	if (result == TRACK_UNKNOWN)
-		result = track_unknown(tag, decision->service, base_slot(service, flow, decision),
-				       decision->owner, event);
-	decision->seat = result;
-	decision->choice = result >> CHOICE_SHIFT;
+	decision->seat = result.seat;
+	decision->choice = result.choice;
+	if (result.needs_record && !track_record(header, service, tag, result.seat, event)) {
+		decision->seat = result.fallback;
+		decision->choice =
+			result.fallback == decision->owner ? LB_CHOICE_NEW : LB_CHOICE_BASE;
+	}
 }

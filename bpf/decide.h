@@ -163,8 +163,7 @@ LB_STEP decide(struct xdp_md *ctx, struct lb_packet *pkt)
 	__builtin_memcpy(pkt->flow.service, pkt->ip.destination, sizeof(pkt->flow.service));
 	pkt->flow.family = pkt->ip.inner.family;
 	pkt->flow.protocol = pkt->ip.protocol;
-	entry = address_find(header, pkt->flow.family, pkt->flow.service);
-	if (!entry)
+	if (!address_find(header, pkt->flow.family, pkt->flow.service, &entry))
 		return LB_PASSED;
 	pkt->ports = entry->ports;
 	if (pkt->ip.protocol == icmp_protocol(pkt->flow.family))

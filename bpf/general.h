@@ -5,35 +5,36 @@
 #include "reply.h"
 #include "report.h"
 
+LB_INLINE enum lb_outcome forward_with_hops(struct xdp_md *ctx, struct lb_packet *pkt)
+{
+	int action = send_with_hops(ctx, &pkt->ip.inner, &pkt->decision);
+
+	pkt->action = action;
+	return action < 0 ? -action : LB_FORWARDED;
+}
+
 /* Sets pkt->action if the packet is forwarded. */
 LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
 {
 	struct lb_header *header = arena_open();
-	const struct lb_service *service;
 	const struct lb_backend *backend;
 	struct lb_tunnel tunnel = { 0 };
 	enum lb_outcome outcome;
 
 	if (!header || !pkt)
 		return LB_DROP_NO_BACKEND;
-	service = arena_at(header, pkt->decision.service);
+	tunnel.service = arena_at(header, pkt->decision.service);
 	backend = backend_at(header, pkt->decision.service, pkt->decision.seat);
-	if (!service || !backend)
+	if (!tunnel.service || !backend)
 		return LB_DROP_NO_BACKEND;
 	if (backend->method >= LB_SEND_L2 && pkt->ip.inner.length > backend->max_length)
 		return reply_too_big(ctx, pkt, backend->max_length);
+	if (backend->method >= LB_SEND_L2 && tunnel.service->hops)
+		return forward_with_hops(ctx, pkt);
 	tunnel.entropy = pkt->decision.entropy;
-	tunnel.gue_port = service->gue_port;
-	if (service->hops) {
-		hops_list(header, service, backend->method, pkt);
-		tunnel.hop_bytes = hops_bytes(pkt, backend->method);
-	}
 	outcome = send_rewrite(ctx, backend, &pkt->ip.inner, &tunnel);
 	if (outcome != LB_FORWARDED)
 		return outcome;
-	if (service->hops && !(backend->method == LB_SEND_GUE4 ? hops_write(ctx, header, pkt, 4)
-							       : hops_write(ctx, header, pkt, 6)))
-		return LB_DROP_NO_HEADROOM;
 	if (!send_tags(ctx, backend))
 		return LB_DROP_NO_HEADROOM;
 	pkt->action = send_off(ctx, backend, pkt->ip.inner.length);

@@ -1,4 +1,4 @@
-/* Second chance: the further backends that a GUE header names. */
+/* Second chance: sends by GUE, naming further backends in the header. */
 #pragma once
 
 #include "send.h"
@@ -7,65 +7,64 @@ enum {
 	SEAT_BITS = 16
 };
 
-LB_INLINE __u32 hops_bytes(const struct lb_packet *pkt, __u8 method)
-{
-	return sizeof(struct gue_hops) + pkt->hop_count * (method == LB_SEND_GUE4 ? 4 : 16);
-}
+struct lb_hops {
+	__u64 seats; /* 16 bits each, the first lowest */
+	__u32 count;
+};
 
 /* A hop must be alive and of the first backend's family. */
-LB_STEP hops_append(struct lb_packet *pkt, __u32 seat, __u32 method)
+LB_INLINE void hops_append(struct lb_header *header, const struct lb_decision *decision,
+			   __u8 method, __u32 seat, struct lb_hops *hops)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_backend *backend;
 
-	backend = header && pkt ? backend_at(header, pkt->decision.service, seat) : NULL;
-	if (!backend || !backend->alive || backend->method != method ||
-	    seat == pkt->decision.seat || pkt->hop_count >= GUE_MAX_HOPS)
-		return false;
-	pkt->hop_seats |= (__u64)seat << pkt->hop_count++ * SEAT_BITS;
-	return true;
+	if (seat != decision->seat && hops->count < GUE_MAX_HOPS &&
+	    ARENA_FIND(header, backend_offset(decision->service, seat), &backend) &&
+	    backend->alive && backend->method == method)
+		hops->seats |= (__u64)seat << hops->count++ * SEAT_BITS;
 }
 
 /* A slot's entries never name its owner, which comes first if the packet goes elsewhere. */
-LB_INLINE void hops_list(struct lb_header *header, const struct lb_service *service, __u8 method,
-			 struct lb_packet *pkt)
+LB_INLINE struct lb_hops hops_list(struct lb_header *header, const struct lb_service *service,
+				   const struct lb_decision *decision, __u8 method)
 {
-	const __u16 *entries =
-		arena_at(header, service->hops + (__u64)pkt->decision.slot * GUE_MAX_HOPS *
-							 sizeof(*entries));
+	struct lb_hops hops = { 0 };
+	const __u16 *entries;
 
-	if (!entries)
-		return;
-	if (pkt->decision.owner != pkt->decision.seat)
-		hops_append(pkt, pkt->decision.owner, method);
+	if (!ARENA_FIND(header,
+			service->hops + (__u64)decision->slot * GUE_MAX_HOPS * sizeof(*entries),
+			&entries))
+		return hops;
+	hops_append(header, decision, method, decision->owner, &hops);
 #pragma unroll
-	for (int i = 0; i < GUE_MAX_HOPS && entries[i]; i++)
-		hops_append(pkt, entries[i] & ~LB_HOP_OWNED, method);
+	for (int i = 0; i < GUE_MAX_HOPS; i++)
+		hops_append(header, decision, method, entries[i] & ~LB_HOP_OWNED, &hops);
+	return hops;
 }
 
 /* Fills the room that send_tunnel() has left. `family` is a constant. */
-LB_INLINE bool hops_write(struct xdp_md *ctx, struct lb_header *header, const struct lb_packet *pkt,
-			  __u8 family)
+LB_INLINE bool hops_write(struct xdp_md *ctx, struct lb_header *header, __u32 service,
+			  struct lb_hops hops, __u8 family)
 {
 	__u32 at = ETH_HLEN + GUE_OVERHEAD +
 		   (family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header));
 	__u32 size = family == 4 ? 4 : 16;
-	__u8 *frame = frame_start(ctx, at + sizeof(struct gue_hops));
+	const struct lb_backend *hop;
+	__u8 *frame;
 
-	if (!frame)
+	if (!frame_reach(ctx, at + sizeof(struct gue_hops), &frame))
 		return false;
 	*(__u32 *)(frame + at) =
-		bpf_htons(family == 4 ? GUE_HOPS_IPV4 : GUE_HOPS_IPV6) | pkt->hop_count << 24;
+		bpf_htons(family == 4 ? GUE_HOPS_IPV4 : GUE_HOPS_IPV6) | hops.count << 24;
 	at += sizeof(struct gue_hops);
 #pragma unroll
 	for (__u32 i = 0; i < GUE_MAX_HOPS; i++, at += size) {
-		__u16 seat = pkt->hop_seats >> i * SEAT_BITS;
-		const struct lb_backend *hop = backend_at(header, pkt->decision.service, seat);
+		__u16 seat = hops.seats >> i * SEAT_BITS;
 
 		if (!seat)
 			break;
-		frame = frame_start(ctx, at + size);
-		if (!frame || !hop)
+		if (!frame_reach(ctx, at + size, &frame) ||
+		    !ARENA_FIND(header, backend_offset(service, seat), &hop))
 			return false;
 		if (family == 4) {
 			*(__be32 *)(frame + at) = hop->addresses[0] >> 32;
@@ -75,4 +74,40 @@ LB_INLINE bool hops_write(struct xdp_md *ctx, struct lb_header *header, const st
 		}
 	}
 	return true;
+}
+
+LB_INLINE bool hops_wrap(struct xdp_md *ctx, struct lb_header *header,
+			 const struct lb_service *service, const struct lb_backend *backend,
+			 const struct lb_inner *inner, const struct lb_decision *decision,
+			 __u8 family)
+{
+	struct lb_hops hops =
+		hops_list(header, service, decision, family == 4 ? LB_SEND_GUE4 : LB_SEND_GUE6);
+	struct lb_tunnel tunnel = {
+		.entropy = decision->entropy,
+		.hop_bytes = sizeof(struct gue_hops) + (size_t)hops.count * (family == 4 ? 4 : 16),
+		.service = service,
+	};
+
+	return send_tunnel(ctx, backend, inner, &tunnel, family, true) == LB_FORWARDED &&
+	       hops_write(ctx, header, decision->service, hops, family);
+}
+
+/* For a backend that can be sent to. Gives the XDP action, or minus the reason for a drop. */
+LB_STEP send_with_hops(struct xdp_md *ctx, const struct lb_inner *inner,
+		       const struct lb_decision *decision)
+{
+	struct lb_header *header = arena_open();
+	const struct lb_service *service;
+	const struct lb_backend *backend;
+
+	if (!header || !inner || !decision || !ARENA_FIND(header, decision->service, &service) ||
+	    !ARENA_FIND(header, backend_offset(decision->service, decision->seat), &backend))
+		return -LB_DROP_NO_BACKEND;
+	if (!(backend->method == LB_SEND_GUE4
+		      ? hops_wrap(ctx, header, service, backend, inner, decision, 4)
+		      : hops_wrap(ctx, header, service, backend, inner, decision, 6)) ||
+	    !send_tags(ctx, backend))
+		return -LB_DROP_NO_HEADROOM;
+	return send_off(ctx, backend, inner->length);
 }

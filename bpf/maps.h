@@ -19,12 +19,15 @@
 
 /* Stops clang from testing one copy of a value and using another, whose bounds are unknown. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
+/* Makes clang read memory again after this point, and not keep what it read before. */
+#define REREAD() asm volatile("" ::: "memory")
 #define ONCE(place) (*(volatile typeof(place) *)&(place))
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
 
 const volatile struct {
 	__u64 arena_limit; /* the last offset at which a part may start */
 	__u64 last_counter;
+	__u64 jiffy; /* nanoseconds */
 	__u32 buckets, old_buckets;
 } sizes = { 0 };
 
@@ -60,6 +63,19 @@ LB_INLINE struct lb_header *arena_open(void)
 	return bpf_map_lookup_elem(&arena, &first);
 }
 
+LB_INLINE bool arena_find(struct lb_header *header, __u64 offset, const void **out)
+{
+	OPAQUE(offset);
+	if (RARELY(offset > sizes.arena_limit))
+		return false;
+	OPAQUE(offset); /* else the sum is formed before the test, and its bounds are unknown */
+	*out = (__u8 *)header + offset;
+	return true;
+}
+
+/* Sets a pointer of any type; unlike arena_at(), it costs its caller no second test. */
+#define ARENA_FIND(header, offset, out) arena_find(header, offset, (const void **)(out))
+
 LB_INLINE void *arena_at(struct lb_header *header, __u64 offset)
 {
 	OPAQUE(offset);
@@ -68,39 +84,51 @@ LB_INLINE void *arena_at(struct lb_header *header, __u64 offset)
 	return (__u8 *)header + offset;
 }
 
+LB_INLINE __u64 backend_offset(__u32 service, __u32 seat)
+{
+	return (__u32)(service + sizeof(struct lb_service) + seat * sizeof(struct lb_backend));
+}
+
 LB_INLINE struct lb_backend *backend_at(struct lb_header *header, __u32 service, __u32 seat)
 {
-	return arena_at(header, service + sizeof(struct lb_service) +
-					(__u64)seat * sizeof(struct lb_backend));
+	return arena_at(header, backend_offset(service, seat));
 }
 
 /* This CPU's own. */
-LB_INLINE struct lb_counter *counter_at(__u64 index)
+LB_INLINE struct lb_counter *counter_row(void)
 {
 	__u32 cpu = bpf_get_smp_processor_id();
-	struct lb_counter *row = bpf_map_lookup_elem(&counters, &cpu);
+
+	return bpf_map_lookup_elem(&counters, &cpu);
+}
+
+LB_INLINE struct lb_counter *counter_at(__u64 index)
+{
+	struct lb_counter *row = counter_row();
 
 	OPAQUE(index);
+	return !row || index > sizes.last_counter ? NULL : row + index;
+}
+
+LB_INLINE void count_in(struct lb_counter *row, __u64 index, __u32 amount)
+{
+	OPAQUE(index);
 	if (RARELY(!row || index > sizes.last_counter))
-		return NULL;
-	return row + index;
+		return;
+	row[index].packets++;
+	row[index].bytes += amount;
 }
 
 LB_INLINE void count(__u32 index, __u32 amount)
 {
-	struct lb_counter *counter = counter_at(index);
-
-	if (counter) {
-		counter->packets++;
-		counter->bytes += amount;
-	}
+	count_in(counter_row(), index, amount);
 }
 
 LB_INLINE __u64 clock_now(const struct lb_header *header)
 {
 	__u64 manual = header->clock;
 
-	return RARELY(manual) ? manual : bpf_ktime_get_coarse_ns();
+	return RARELY(manual) ? manual : bpf_jiffies64() * sizes.jiffy;
 }
 
 /* Allows this CPU one event every `interval` nanoseconds, and `burst` of them at once. */

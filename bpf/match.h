@@ -3,45 +3,46 @@
 
 #include "packet.h"
 
-LB_INLINE const struct lb_address *address_find(struct lb_header *header, __u8 family,
-						const __u64 address[2])
+LB_INLINE bool is_address(const struct lb_address *entry, __u8 family, const __u64 address[2])
+{
+	return entry->address[0] == address[0] && entry->family == family &&
+	       (family == 4 || entry->address[1] == address[1]);
+}
+
+LB_INLINE bool address_find(struct lb_header *header, __u8 family, const __u64 address[2],
+			    const struct lb_address **entry)
 {
 	__u64 root = ONCE(header->root);
-	__u64 offset = lb_directory_offset(root) +
-		       (__u64)lb_directory_index(root, family, address) * sizeof(struct lb_address);
+	__u32 offset = lb_directory_offset(root) +
+		       lb_directory_index(root, family, address) * sizeof(**entry);
 
+	if (!ARENA_FIND(header, offset, entry))
+		return false;
+	if (!RARELY(!is_address(*entry, family, address)))
+		return true;
 #pragma nounroll
-	for (int probe = 0; probe < LB_MAX_PROBES; probe++) {
-		const struct lb_address *entry = arena_at(header, offset);
-
-		if (!entry)
-			break;
-		if (!RARELY(entry->address[0] != address[0] || entry->family != family ||
-			    (family == 6 && entry->address[1] != address[1])))
-			return entry;
-		if (!entry->family)
-			break;
-		offset += sizeof(*entry);
+	for (int probe = 1; probe < LB_MAX_PROBES && (*entry)->family; probe++) {
+		offset += sizeof(**entry);
+		if (!ARENA_FIND(header, offset, entry))
+			return false;
+		if (is_address(*entry, family, address))
+			return true;
 	}
-	return NULL;
+	return false;
 }
 
 /* The value of the pair that covers `key`, or 0. The search does not branch on a comparison, which
  * would give the verifier 2^18 paths to follow. */
-LB_STEP pairs_find(__u64 offset, __u32 count, __u64 key)
+LB_INLINE __u32 pairs_search(struct lb_header *header, __u64 offset, __u32 count, __u64 key)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_pair *pair;
 
-	if (!header || !count)
-		return 0;
 #pragma nounroll
 	for (int step = 0; step < LB_SEARCH_STEPS && count > 1; step++) {
 		__u64 half = count / 2, middle = offset + half * sizeof(*pair);
 		__s64 below;
 
-		pair = arena_at(header, middle);
-		if (!pair)
+		if (!ARENA_FIND(header, middle, &pair))
 			return 0;
 		below = key - pair->key;
 		OPAQUE(below);
@@ -50,8 +51,14 @@ LB_STEP pairs_find(__u64 offset, __u32 count, __u64 key)
 		offset = middle - (half * sizeof(*pair) & below);
 		count -= half;
 	}
-	pair = arena_at(header, offset);
-	return pair && key - pair->key <= pair->span ? pair->value : 0;
+	return ARENA_FIND(header, offset, &pair) && key - pair->key <= pair->span ? pair->value : 0;
+}
+
+LB_STEP pairs_find(__u64 offset, __u32 count, __u64 key)
+{
+	struct lb_header *header = arena_open();
+
+	return header && count ? pairs_search(header, offset, count, key) : 0;
 }
 
 /* These give a service's offset, or 0. */
@@ -68,10 +75,15 @@ LB_INLINE __u32 service_by_port(struct lb_header *header, __u32 ports, enum lb_p
 LB_INLINE __u32 service_match(struct lb_header *header, const struct lb_address *entry,
 			      enum lb_protocol protocol, __be16 port)
 {
-	if (RARELY((__u32)(bpf_ntohs(port) - entry->first_port) > entry->more_ports ||
-		   !(entry->protocols & 1 << protocol)))
-		return service_by_port(header, entry->ports, protocol, port);
-	return entry->service;
+	const struct lb_ports *list;
+
+	if (!RARELY((__u32)(bpf_ntohs(port) - entry->first_port) > entry->more_ports) &&
+	    !RARELY(!(entry->protocols & 1 << protocol)))
+		return entry->service;
+	if (!ARENA_FIND(header, entry->ports, &list))
+		return 0;
+	return pairs_search(header, entry->ports + sizeof(*list), list->count,
+			    lb_port_key(protocol, bpf_ntohs(port)));
 }
 
 /* Without a port to go by; also gives LB_SEVERAL_SERVICES. */

@@ -83,8 +83,6 @@ struct lb_packet {
 	struct lb_ip ip;
 	struct lb_flow flow; /* of an ICMP error, the one it is about */
 	struct lb_decision decision;
-	__u64 hop_seats; /* 16 bits each, the first lowest */
-	__u32 hop_count;
 	__u32 frame_size;
 	__u32 ports; /* the destination's struct lb_ports */
 	__u32 action;
@@ -97,6 +95,13 @@ LB_INLINE void *frame_start(const struct xdp_md *ctx, __u32 size)
 	__u8 *start = (void *)(long)ONCE(ctx->data);
 
 	return RARELY(start + size > (__u8 *)(long)ONCE(ctx->data_end)) ? NULL : start;
+}
+
+/* The same, for the hot path: it costs its caller no second test. */
+LB_INLINE bool frame_reach(const struct xdp_md *ctx, __u32 size, __u8 **start)
+{
+	*start = (void *)(long)ONCE(ctx->data);
+	return !RARELY(*start + size > (__u8 *)(long)ONCE(ctx->data_end));
 }
 
 /* These reach every buffer of a frame. */

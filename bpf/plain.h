@@ -1,108 +1,176 @@
 /* The way of most packets: untagged, whole TCP or UDP with no IP options. It takes the general
  * path's steps, inlined for one family. Anything unusual gives NOT_PLAIN with the frame unchanged,
- * and the general path starts again from the beginning. */
+ * and the general path starts again from the beginning.
+ *
+ * Two things cost most here. One is a call, whose return some CPUs' mitigations make as dear as a
+ * hundred instructions. The other is a value that does not fit BPF's few registers, so fields are
+ * read from the frame where they are needed and not kept. */
 #pragma once
 
 #include "choose.h"
+#include "hops.h"
 #include "report.h"
-#include "send.h"
 
 enum {
-	NOT_PLAIN = -1
+	NOT_PLAIN = -1,
+	NOT_SIMPLE = -2, /* plain, but tracked or with second chance */
+	MOST_PADDED = 64 /* a longer packet with padding may lie in several buffers */
 };
 
-struct lb_plain {
-	struct lb_flow flow;
-	struct lb_inner inner;
-	__u8 tcp_flags;
+/* Each is a constant, so that every kind gets straight code. */
+struct plain_kind {
+	__u8 family;
+	enum lb_protocol protocol;
+	bool only_simple;
 };
 
-LB_INLINE bool plain_parse_ip(const __u8 *frame, __u8 family, struct lb_plain *pkt)
+LB_INLINE __u32 ip_size_of(__u8 family)
+{
+	return family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
+}
+
+LB_INLINE const void *plain_transport(const __u8 *frame, __u8 family)
+{
+	return frame + ETH_HLEN + ip_size_of(family);
+}
+
+LB_INLINE struct lb_inner plain_inner(const __u8 *frame, __u8 family)
+{
+	REREAD();
+	return family == 4 ? inner_of_ip4((const void *)(frame + ETH_HLEN), ETH_HLEN)
+			   : inner_of_ip6((const void *)(frame + ETH_HLEN), ETH_HLEN);
+}
+
+LB_INLINE struct lb_flow plain_flow(const __u8 *frame, struct plain_kind kind)
 {
 	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
 	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
+	const struct udp_header *ports = plain_transport(frame, kind.family);
+	bool is_ip4 = kind.family == 4;
 
-	if (family == 4) {
-		pkt->flow = (struct lb_flow){ .client = { ip4->source },
-					      .service = { ip4->destination },
-					      .family = 4,
-					      .protocol = ip4->protocol };
-		pkt->inner = inner_of_ip4(ip4, ETH_HLEN);
-		return ip4->version_length == IP4_PLAIN &&
-		       !(ip4->fragment & bpf_htons(IP4_MORE | IP4_OFFSET));
-	}
-	pkt->flow = (struct lb_flow){ .client = { ip6->source[0], ip6->source[1] },
-				      .service = { ip6->destination[0], ip6->destination[1] },
-				      .family = 6,
-				      .protocol = ip6->next };
-	pkt->inner = inner_of_ip6(ip6, ETH_HLEN);
-	return frame[ETH_HLEN] >> 4 == 6;
+	REREAD();
+	return (struct lb_flow){
+		.client = { is_ip4 ? ip4->source : ip6->source[0], is_ip4 ? 0 : ip6->source[1] },
+		.service = { is_ip4 ? ip4->destination : ip6->destination[0],
+			     is_ip4 ? 0 : ip6->destination[1] },
+		.client_port = ports->source,
+		.service_port = ports->destination,
+		.family = kind.family,
+		.protocol = kind.protocol == LB_TCP ? IPPROTO_TCP : IPPROTO_UDP,
+	};
 }
 
-LB_INLINE bool plain_parse(const __u8 *frame, const __u8 *end, __u8 family,
-			   enum lb_protocol protocol, struct lb_plain *pkt)
+/* Sets the number of bytes that follow the IP packet. */
+LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind kind, __u32 *padding)
 {
-	__s32 ip_size = family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
-	const struct tcp_start *tcp = (const void *)(frame + ETH_HLEN + ip_size);
+	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
+	const struct tcp_start *tcp = plain_transport(frame, kind.family);
 	const struct udp_header *udp = (const void *)tcp;
 	__u64 size = end - frame;
+	__u32 length;
 
-	if ((protocol == LB_TCP ? (const __u8 *)(tcp + 1) : (const __u8 *)(udp + 1)) > end ||
-	    !plain_parse_ip(frame, family, pkt))
+	OPAQUE(size); /* else clang may subtract from half a pointer, which the verifier refuses */
+	if (RARELY((kind.protocol == LB_TCP ? (const __u8 *)(tcp + 1) : (const __u8 *)(udp + 1)) >
+		   end))
 		return false;
-	pkt->flow.protocol = protocol == LB_TCP ? IPPROTO_TCP : IPPROTO_UDP;
-	pkt->flow.client_port = udp->source;
-	pkt->flow.service_port = udp->destination;
-	pkt->tcp_flags = protocol == LB_TCP ? tcp->flags : 0;
-	OPAQUE(size); /* or clang 19 does the sum below on a pointer, in 32 bits */
-	pkt->inner.padding = size - ETH_HLEN - pkt->inner.length;
-	if ((__s32)pkt->inner.padding < 0)
+	if (RARELY(kind.family == 6 ? ip4->version_length >> 4 != 6
+				    : ip4->version_length != IP4_PLAIN ||
+					      ip4->fragment & bpf_htons(IP4_MORE | IP4_OFFSET)))
 		return false;
-	return protocol == LB_TCP ? tcp_fits(tcp, pkt->inner.length - ip_size)
-				  : udp_fits(udp, pkt->inner.length - ip_size);
+	length = plain_inner(frame, kind.family).length;
+	*padding = size - ETH_HLEN - length;
+	if (RARELY(*padding) && ((__s32)*padding < 0 || length > MOST_PADDED))
+		return false;
+	length -= ip_size_of(kind.family);
+	return kind.protocol == LB_TCP ? tcp_fits(tcp, length) : udp_fits(udp, length);
+}
+
+LB_INLINE __u32 plain_match(struct lb_header *header, const __u8 *frame, struct plain_kind kind)
+{
+	struct lb_flow flow = plain_flow(frame, kind);
+	const struct lb_address *entry;
+
+	if (RARELY(!address_find(header, kind.family, flow.service, &entry)))
+		return 0;
+	return service_match(header, entry, kind.protocol, plain_flow(frame, kind).service_port);
+}
+
+LB_INLINE void plain_track(struct lb_header *header, const struct lb_service *service,
+			   const __u8 *frame, struct plain_kind kind, struct lb_decision *decision)
+{
+	const struct tcp_start *tcp = plain_transport(frame, kind.family);
+	struct lb_flow flow = plain_flow(frame, kind);
+
+	if (kind.protocol == LB_UDP || !RARELY(tcp->flags & (TCP_SYN | TCP_FIN | TCP_RST))) {
+		decision->seat = track_unchanged(header, service, decision->service,
+						 flow_tag(&header->secret, &flow, decision->slot),
+						 kind.protocol);
+		if (!RARELY(!decision->seat))
+			return;
+		flow = plain_flow(frame, kind);
+	}
+	choose_tracked(header, service, &flow,
+		       track_event_of(kind.protocol, kind.protocol == LB_TCP ? tcp->flags : 0),
+		       decision);
 }
 
 LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service,
-			 const struct lb_backend *backend, const struct lb_plain *pkt,
+			 const struct lb_backend *backend, const struct lb_inner *inner,
 			 const struct lb_decision *decision)
 {
-	struct lb_tunnel tunnel = { .entropy = decision->entropy, .gue_port = service->gue_port };
-	enum lb_outcome outcome = send_rewrite(ctx, backend, &pkt->inner, &tunnel);
+	struct lb_tunnel tunnel = { .entropy = decision->entropy, .service = service };
+	enum lb_outcome outcome = send_rewrite(ctx, backend, inner, &tunnel);
 
 	if (RARELY(outcome != LB_FORWARDED))
 		return report_outcome(outcome, decision->service);
-	if (!send_tags(ctx, backend))
+	if (RARELY(!send_tags(ctx, backend)))
 		return report_outcome(LB_DROP_NO_HEADROOM, decision->service);
-	return send_off(ctx, backend, pkt->inner.length);
+	return send_off(ctx, backend, inner->length);
 }
 
-/* `family` and `protocol` are constants. */
-LB_INLINE int balance_plain(struct xdp_md *ctx, const __u8 *frame, const __u8 *end, __u8 family,
-			    enum lb_protocol protocol)
+/* The copies keep the originals out of memory. */
+LB_INLINE int plain_send_with_hops(struct xdp_md *ctx, struct lb_inner inner,
+				   struct lb_decision decision)
+{
+	int action = send_with_hops(ctx, &inner, &decision);
+
+	return RARELY(action < 0) ? report_outcome(-action, decision.service) : action;
+}
+
+LB_INLINE int balance_plain(struct xdp_md *ctx, struct plain_kind kind)
 {
 	struct lb_header *header = arena_open();
-	const struct lb_address *entry;
+	const __u8 *frame = (void *)(long)ONCE(ctx->data), *end = (void *)(long)ONCE(ctx->data_end);
 	const struct lb_service *service;
 	const struct lb_backend *backend;
 	struct lb_decision decision;
-	struct lb_plain pkt;
+	struct lb_inner inner;
+	struct lb_flow flow;
+	__u32 padding;
 
-	if (RARELY(!header || header->tracing || !plain_parse(frame, end, family, protocol, &pkt)))
+	if (RARELY(!header || header->tracing || !is_plain(frame, end, kind, &padding)))
 		return NOT_PLAIN;
-	entry = address_find(header, family, pkt.flow.service);
-	decision.service =
-		entry ? service_match(header, entry, protocol, pkt.flow.service_port) : 0;
+	decision.service = plain_match(header, frame, kind);
 	if (RARELY(!decision.service))
 		return report_outcome(LB_PASSED, 0);
-	service = arena_at(header, decision.service);
-	if (RARELY(!service || service->hops || (protocol == LB_UDP && service->quic_count)))
+	if (RARELY(!ARENA_FIND(header, decision.service, &service)))
 		return NOT_PLAIN;
-	choose_owner(header, service, &pkt.flow, &decision);
-	if (RARELY(is_tracked(service, &decision, protocol)))
-		choose_tracked(header, service, &pkt.flow, track_event_of(protocol, pkt.tcp_flags),
-			       &decision);
-	backend = backend_at(header, decision.service, decision.seat);
-	if (RARELY(!backend || pkt.inner.length > backend->max_length))
+	if (kind.only_simple && RARELY(service->hops | service->always[kind.protocol]))
+		return NOT_SIMPLE;
+	if (kind.protocol == LB_UDP && RARELY(service->quic_count))
 		return NOT_PLAIN;
-	return plain_send(ctx, service, backend, &pkt, &decision);
+	flow = plain_flow(frame, kind);
+	choose_owner(header, service, &flow, &decision);
+	if (kind.only_simple && RARELY(decision.watched))
+		return NOT_SIMPLE;
+	if (!kind.only_simple && is_tracked(service, &decision, kind.protocol))
+		plain_track(header, service, frame, kind, &decision);
+	inner = plain_inner(frame, kind.family);
+	inner.padding = padding;
+	if (RARELY(!ARENA_FIND(header, backend_offset(decision.service, decision.seat), &backend) ||
+		   inner.length > backend->max_length))
+		return NOT_PLAIN;
+	if (!kind.only_simple && service->hops)
+		return plain_send_with_hops(ctx, inner, decision);
+	return plain_send(ctx, service, backend, &inner, &decision);
 }

@@ -18,30 +18,44 @@ enum {
 	WAY_BITS = 2,
 };
 
-LB_INLINE struct lb_record *table_find(void *table, __u32 buckets, __u64 tag, __u64 mask)
+LB_INLINE struct lb_record *bucket_find(struct lb_bucket *bucket, __u64 tag, __u64 mask)
+{
+#pragma unroll
+	for (int way = 0; way < LB_WAYS; way++)
+		if (!((ONCE(bucket->way[way].tag) ^ tag) & mask))
+			return &bucket->way[way];
+	return NULL;
+}
+
+/* The record may be empty or dead. Each index is worked out afresh, which is cheaper than keeping
+ * its parts. */
+LB_INLINE struct lb_record *table_find(void *table, const volatile __u32 *buckets, __u64 tag,
+				       __u64 mask)
 {
 #pragma unroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, buckets);
-		struct lb_bucket *bucket = bpf_map_lookup_elem(table, &index);
+		struct lb_bucket *bucket;
+		struct lb_record *record;
+		__u32 index;
 
-		if (!bucket)
+		OPAQUE(tag);
+		index = lb_bucket_index(tag, probe, *buckets);
+		bucket = bpf_map_lookup_elem(table, &index);
+		if (RARELY(!bucket))
 			return NULL;
-#pragma unroll
-		for (int way = 0; way < LB_WAYS; way++)
-			if (!((ONCE(bucket->way[way].tag) ^ tag) & mask))
-				return &bucket->way[way];
+		record = bucket_find(bucket, tag, mask);
+		if (record)
+			return record;
 	}
 	return NULL;
 }
 
-/* The record may be empty or dead. */
 LB_INLINE struct lb_record *record_find(__u64 tag, __u64 mask)
 {
-	struct lb_record *record = table_find(&flows, sizes.buckets, tag, mask);
+	struct lb_record *record = table_find(&flows, &sizes.buckets, tag, mask);
 
 	if (!record && sizes.old_buckets)
-		record = table_find(&old_flows, sizes.old_buckets, tag, mask);
+		record = table_find(&old_flows, &sizes.old_buckets, tag, mask);
 	return record;
 }
 
@@ -67,7 +81,7 @@ LB_INLINE int record_weakness(const struct lb_header *header, __u64 state, __u64
 	enum lb_phase phase = lb_state_phase(state);
 	enum record_rank rank;
 
-	if (age > lb_lifetime(idle_ticks(header, state)))
+	if (!state || age > lb_lifetime(idle_ticks(header, state)))
 		return RANK_FREE << AGE_BITS;
 	if (phase == LB_PHASE_SYN)
 		rank = RANK_SYN;
@@ -82,6 +96,31 @@ LB_INLINE int record_weakness(const struct lb_header *header, __u64 state, __u64
 	return rank << AGE_BITS | (age >> AGE_BITS ? (1 << AGE_BITS) - 1 : age);
 }
 
+/* Where a new record is to go. */
+struct record_place {
+	__u32 bucket, way;
+};
+
+LB_INLINE bool find_empty_place(__u64 tag, struct record_place *place)
+{
+#pragma unroll
+	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
+		__u32 index = lb_bucket_index(tag, probe, sizes.buckets);
+		const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
+
+		place->bucket = index;
+		if (!bucket)
+			return false;
+#pragma unroll
+		for (__u32 way = 0; way < LB_WAYS; way++)
+			if (!ONCE(bucket->way[way].state)) {
+				place->way = way;
+				return true;
+			}
+	}
+	return false;
+}
+
 /* The greatest weakness in a bucket, and below it that record's way. */
 LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
 {
@@ -93,29 +132,47 @@ LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
 		return 0;
 #pragma unroll
 	for (int way = 0; way < LB_WAYS; way++) {
-		__u64 state = ONCE(bucket->way[way].state);
-		int weakness;
+		int weakness = record_weakness(header, ONCE(bucket->way[way].state), tick, for_syn)
+				       << WAY_BITS |
+			       way;
 
-		if (!state)
-			return RANK_FREE << AGE_BITS << WAY_BITS | way;
-		weakness = record_weakness(header, state, tick, for_syn) << WAY_BITS | way;
 		if (weakness > weakest)
 			weakest = weakness;
 	}
 	return weakest;
 }
 
+LB_INLINE bool find_weakest_place(__u64 tag, __u64 state, struct record_place *place)
+{
+	int weakest = 0;
+
+#pragma unroll
+	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
+		__u32 index = lb_bucket_index(tag, probe, sizes.buckets);
+		int weakness = bucket_weakest(index, lb_state_tick(state),
+					      lb_state_phase(state) == LB_PHASE_SYN);
+
+		if (weakness > weakest) {
+			weakest = weakness;
+			*place = (struct record_place){ index, weakness };
+		}
+	}
+	return weakest >> WAY_BITS;
+}
+
 /* While its tag is written the record names nobody, so no reader pairs one flow's tag with
  * another's backend. False if the record has become one that stays. */
-LB_STEP record_claim(__u32 index, __u64 way, __u64 tag, __u64 state, __u64 tick)
+LB_INLINE bool record_claim(const struct lb_header *header, struct record_place place, __u64 tag,
+			    __u64 state, __u64 tick)
 {
-	struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
-	const struct lb_header *header = arena_open();
+	__u32 key = place.bucket;
+	struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &key);
 	struct lb_record *record;
-	__u64 old;
+	__u64 old, way = place.way;
 
-	if (!bucket || !header)
+	if (!bucket)
 		return false;
+	OPAQUE(way);
 	record = &bucket->way[way & (LB_WAYS - 1)];
 	old = ONCE(record->state);
 	if (old && !record_weakness(header, old, tick, lb_state_phase(state) == LB_PHASE_SYN))
@@ -128,22 +185,20 @@ LB_STEP record_claim(__u32 index, __u64 way, __u64 tag, __u64 state, __u64 tick)
 	return true;
 }
 
-LB_STEP record_insert(__u64 tag, __u64 state, __u64 tick)
+enum record_insertion {
+	RECORD_INSERTED,
+	RECORD_NO_ROOM,
+	RECORD_RACED
+};
+
+/* `state` carries the present time. */
+LB_STEP record_insert(__u64 tag, __u64 state)
 {
-	__u32 for_syn = lb_state_phase(state) == LB_PHASE_SYN, chosen = 0;
-	int weakest = 0;
+	const struct lb_header *header = arena_open();
+	struct record_place place;
 
-#pragma unroll
-	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, sizes.buckets);
-		int weakness = bucket_weakest(index, tick, for_syn);
-
-		if (weakness > weakest) {
-			weakest = weakness;
-			chosen = index;
-		}
-		if (weakness >> WAY_BITS >> AGE_BITS == RANK_FREE)
-			break;
-	}
-	return weakest >> WAY_BITS && record_claim(chosen, weakest, tag, state, tick);
+	if (!header || !(find_empty_place(tag, &place) || find_weakest_place(tag, state, &place)))
+		return RECORD_NO_ROOM;
+	return record_claim(header, place, tag, state, lb_state_tick(state)) ? RECORD_INSERTED
+									     : RECORD_RACED;
 }

@@ -126,7 +126,7 @@ LB_INLINE bool write_too_big4(struct xdp_md *ctx, const struct lb_ip *ip, __u32 
 	struct ip4_header *header = (void *)((__u8 *)space + 4);
 
 	write_ip4(header, ip->destination[0] | ip->source[0] << 32, IPPROTO_ICMP,
-		  sizeof(*header) + sizeof(icmp) + quote, 0, 0);
+		  ip4_first_word(0, sizeof(*header) + sizeof(icmp) + quote), 0);
 	if (!FRAME_WRITE(ctx, ip->inner.start, header) || !FRAME_WRITE(ctx, at, &icmp))
 		return false;
 	icmp.checksum = checksum_fold((__u32)reply_sum(ctx, at, sizeof(icmp) + quote));

@@ -13,7 +13,7 @@ enum {
 struct lb_tunnel {
 	__u32 entropy;
 	__u32 hop_bytes; /* room to leave after the GUE header */
-	__be16 gue_port;
+	const struct lb_service *service;
 };
 
 LB_INLINE void write_ethernet(__u8 *frame, const struct lb_backend *backend, __be16 type)
@@ -23,11 +23,15 @@ LB_INLINE void write_ethernet(__u8 *frame, const struct lb_backend *backend, __b
 	*(__be16 *)(frame + 12) = type;
 }
 
+LB_INLINE __u32 ip4_first_word(__u8 tos, __u32 length)
+{
+	return IP4_PLAIN | tos << 8 | __builtin_bswap32(length);
+}
+
 /* `addresses` holds the source and then the destination. */
-LB_INLINE void write_ip4(void *place, __u64 addresses, __u8 protocol, __u32 length, __u8 tos,
+LB_INLINE void write_ip4(void *place, __u64 addresses, __u8 protocol, __u32 first,
 			 __u32 id_and_flags)
 {
-	__u32 first = IP4_PLAIN | tos << 8 | (__u32)bpf_htons(length) << 16;
 	__u32 third = OWN_TTL | protocol << 8;
 	__u32 *words = place;
 
@@ -60,7 +64,7 @@ LB_INLINE void write_gue(struct udp_header *udp, const struct lb_inner *inner,
 			 const struct lb_tunnel *tunnel, __u32 size)
 {
 	udp->source = bpf_htons(tunnel->entropy | GUE_SOURCE_PORTS);
-	udp->destination = tunnel->gue_port;
+	udp->destination = tunnel->service->gue_port;
 	*(__u32 *)&udp->length = bpf_htons(size);
 	*(__u32 *)(udp + 1) = tunnel->hop_bytes / 4 | inner_protocol(inner) << 8;
 }
@@ -73,20 +77,20 @@ LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backen
 	__u32 ip_size = family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
 	__u32 between = gue ? GUE_OVERHEAD + tunnel->hop_bytes : 0;
 	__u8 protocol = gue ? IPPROTO_UDP : inner_protocol(inner), *frame;
+	__u64 start = (__u64)(((inner->id + tunnel->entropy) & 0xffff) | inner->dont_fragment << 16)
+			      << 32 |
+		      ip4_first_word(inner->tos, ip_size + between + inner->length);
 
-	if (RARELY(inner->padding) &&
-	    bpf_xdp_adjust_tail(ctx, inner->start + inner->length - bpf_xdp_get_buff_len(ctx)))
+	if (family == 4)
+		OPAQUE(start); /* one register across the calls, in place of five */
+	if (RARELY(inner->padding) && bpf_xdp_adjust_tail(ctx, -inner->padding))
 		return LB_DROP_NO_HEADROOM;
-	if (RARELY(bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN - ip_size - between)))
-		return LB_DROP_NO_HEADROOM;
-	frame = frame_start(ctx, ETH_HLEN + ip_size + (gue ? GUE_OVERHEAD : 0));
-	if (!frame)
+	if (RARELY(bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN - ip_size - between)) ||
+	    !frame_reach(ctx, ETH_HLEN + ip_size + (gue ? GUE_OVERHEAD : 0), &frame))
 		return LB_DROP_NO_HEADROOM;
 	write_ethernet(frame, backend, ether_type(family));
 	if (family == 4)
-		write_ip4(frame + ETH_HLEN, backend->addresses[0], protocol,
-			  ip_size + between + inner->length, inner->tos,
-			  (__u16)(inner->id + tunnel->entropy) | (__u32)inner->dont_fragment << 16);
+		write_ip4(frame + ETH_HLEN, backend->addresses[0], protocol, start, start >> 32);
 	else
 		write_ip6((void *)(frame + ETH_HLEN), backend->addresses, protocol,
 			  between + inner->length,
@@ -106,8 +110,7 @@ LB_INLINE enum lb_outcome send_l2(struct xdp_md *ctx, const struct lb_backend *b
 
 	if (inner->start != ETH_HLEN && bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN))
 		return LB_DROP_NO_HEADROOM;
-	frame = frame_start(ctx, ETH_HLEN + sizeof(struct ip4_header));
-	if (!frame)
+	if (!frame_reach(ctx, ETH_HLEN + sizeof(struct ip4_header), &frame))
 		return LB_DROP_MALFORMED;
 	if (inner->family == 4) {
 		struct ip4_header *ip = (void *)(frame + ETH_HLEN);
@@ -180,7 +183,9 @@ LB_INLINE bool send_tags(struct xdp_md *ctx, const struct lb_backend *backend)
 /* Counts the packet, and gives the XDP action that sends it. */
 LB_INLINE int send_off(const struct xdp_md *ctx, const struct lb_backend *backend, __u32 length)
 {
-	count(backend->counter, length);
+	struct lb_counter *row = counter_row();
+
+	count_in(row, backend->counter, length);
 	if (RARELY(backend->ifindex && backend->ifindex != ONCE(ctx->ingress_ifindex)))
 		return bpf_redirect(backend->ifindex, 0);
 	return XDP_TX;

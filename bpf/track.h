@@ -12,9 +12,18 @@ enum track_event {
 };
 
 enum {
-	TRACK_UNKNOWN = 0,
-	CHOICE_SHIFT = 16,           /* a result is a seat | enum lb_choice << CHOICE_SHIFT */
-	CLOSING_REFRESH_TICKS = 1000 /* keeps a busy half-closed flow from looking closed */
+	CLOSING_REFRESH_TICKS = 1000
+}; /* keeps a busy half-closed flow from looking closed */
+
+/* What track_flow() gives, packed into the 32 bits that a step can return. */
+union track_result {
+	struct {
+		__u32 seat : 14;
+		__u32 fallback : 14; /* where the flow goes if it cannot be recorded */
+		__u32 choice : 3;    /* enum lb_choice */
+		__u32 needs_record : 1;
+	};
+	int packed;
 };
 
 LB_INLINE __u32 track_event_of(enum lb_protocol protocol, __u8 tcp_flags)
@@ -57,70 +66,41 @@ LB_INLINE enum lb_phase phase_after(__u32 event)
 LB_INLINE bool seat_is_alive(struct lb_header *header, __u32 offset,
 			     const struct lb_service *service, __u32 seat)
 {
-	const struct lb_backend *backend = backend_at(header, offset, seat);
+	const struct lb_backend *backend;
 
-	return backend && seat < service->seat_count && backend->alive;
+	return seat < service->seat_count &&
+	       ARENA_FIND(header, backend_offset(offset, seat), &backend) && backend->alive;
 }
 
-LB_INLINE int track_result(__u32 seat, enum lb_choice choice)
+LB_INLINE int track_done(__u32 seat, enum lb_choice choice)
 {
-	return seat | choice << CHOICE_SHIFT;
-}
-
-/* Writes the flow's record, in the place of a dead one if it has that. */
-LB_INLINE bool track_record(__u64 tag, __u64 mask, __u64 state, __u64 tick)
-{
-	struct lb_record *record = record_find(tag, mask);
-
-	if (record) {
-		__u64 old = ONCE(record->state);
-
-		if (!((ONCE(record->tag) ^ tag) & mask) && record_swap(record, old, state)) {
-			ONCE(record->tag) = tag;
-			return true;
-		}
-	}
-	/* A second try, for when another CPU has just taken the same place. */
-	if (record_insert(tag, state, tick))
-		return true;
-	if (record_insert(tag, state, tick))
-		return true;
-	count(LB_COUNTER_TABLE_FULL, 0);
-	return false;
+	return (union track_result){ .seat = seat, .choice = choice }.packed;
 }
 
 /* For a flow without a live record. */
-LB_STEP track_unknown(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 event)
+LB_INLINE union track_result track_unknown(struct lb_header *header,
+					   const struct lb_service *service, __u32 offset,
+					   __u32 base_slot, __u32 owner, __u32 event)
 {
-	struct lb_header *header = arena_open();
-	const struct lb_service *service = header ? arena_at(header, offset) : NULL;
-	__u32 base = LB_NOBODY, seat;
-	bool wanted;
-	__u64 tick;
+	bool wanted = service->always[event & LB_UDP];
+	__u32 base = LB_NOBODY, watch = 0, seat;
+	const __u16 *entry;
 
-	if (!service)
-		return track_result(owner, LB_CHOICE_NEW);
-	wanted = service->always[event & LB_UDP];
-	if (service->use_base[event & LB_UDP]) {
-		const __u16 *entry = arena_at(header, service->base + (__u64)base_slot * 2);
-		__u32 watch = entry ? ONCE(*entry) : 0;
-
-		/* Once a watch has settled, the owner's flows need no record. */
-		if (watch & LB_COHORT_MASK) {
-			wanted = true;
-			if (seat_is_alive(header, offset, service, watch >> LB_COHORT_BITS))
-				base = watch >> LB_COHORT_BITS;
-		}
+	if (service->use_base[event & LB_UDP] &&
+	    ARENA_FIND(header, service->base + (__u64)base_slot * sizeof(*entry), &entry))
+		watch = ONCE(*entry);
+	/* Once a watch has settled, the owner's flows need no record. */
+	if (watch & LB_COHORT_MASK) {
+		wanted = true;
+		if (seat_is_alive(header, offset, service, watch >> LB_COHORT_BITS))
+			base = watch >> LB_COHORT_BITS;
 	}
 	seat = base && !(event & TRACK_OPENS) ? base : owner;
-	tick = clock_now(header) >> LB_TICK_SHIFT;
 	/* Without a record, the packets after a SYN will go to the base, so it must too. */
-	if (seat && wanted && !(event & TRACK_ONLY_ASKS) &&
-	    !track_record(tag, service->tag_mask,
-			  lb_state(tick, service->id, seat, phase_after(event)), tick) &&
-	    base)
-		seat = base;
-	return track_result(seat, seat == owner ? LB_CHOICE_NEW : LB_CHOICE_BASE);
+	return (union track_result){ .seat = seat,
+				     .fallback = base ? base : seat,
+				     .choice = seat == owner ? LB_CHOICE_NEW : LB_CHOICE_BASE,
+				     .needs_record = seat && wanted && !(event & TRACK_ONLY_ASKS) };
 }
 
 /* Most packets leave the record's cache line clean. */
@@ -149,37 +129,94 @@ LB_INLINE void record_restart(struct lb_record *record, __u64 state, __u64 tick,
 			     stays_open ? LB_PHASE_OPEN : phase_after(event)));
 }
 
-/* For a flow with a live record; else TRACK_UNKNOWN. */
-LB_STEP track_known(__u64 tag, __u32 offset, __u32 owner, __u32 event)
+LB_INLINE __u32 service_idle_ticks(const struct lb_header *header, const struct lb_service *service,
+				   __u32 event)
 {
-	struct lb_header *header = arena_open();
-	const struct lb_service *service = header ? arena_at(header, offset) : NULL;
-	struct lb_record *record;
-	__u64 tick, state, found;
-	__u32 idle;
+	return header->idle_ticks[service->id & (LB_SERVICE_IDS - 1)][event & LB_UDP];
+}
 
-	if (!service)
-		return track_result(owner, LB_CHOICE_NEW);
-	tick = clock_now(header) >> LB_TICK_SHIFT;
-	record = record_find(tag, service->tag_mask);
-	if (!record)
-		return TRACK_UNKNOWN;
-	state = ONCE(record->state);
-	found = ONCE(record->tag);
-	idle = header->idle_ticks[service->id & (LB_SERVICE_IDS - 1)][event & LB_UDP];
-	if (RARELY(!lb_state_seat(state) || lb_state_service(state) != service->id ||
-		   lb_state_age(state, tick) > lb_lifetime(idle) ||
-		   (found ^ tag) & service->tag_mask))
-		return TRACK_UNKNOWN;
-	if (RARELY(found != tag))
-		ONCE(record->tag) = tag; /* its slot under the new geometry */
-	if (RARELY(event & TRACK_OPENS ||
-		   !seat_is_alive(header, offset, service, lb_state_seat(state)))) {
+/* For a flow with a live record. */
+LB_INLINE int track_known(struct lb_header *header, const struct lb_service *service, __u32 offset,
+			  struct lb_record *record, __u64 state, __u32 owner, __u32 event)
+{
+	__u64 tick = clock_now(header) >> LB_TICK_SHIFT;
+
+	if (event & TRACK_OPENS || !seat_is_alive(header, offset, service, lb_state_seat(state))) {
 		if (owner && !(event & TRACK_ONLY_ASKS))
 			record_restart(record, state, tick, owner, event);
-		return track_result(owner, LB_CHOICE_NEW);
+		return track_done(owner, LB_CHOICE_NEW);
 	}
 	if (!(event & TRACK_ONLY_ASKS))
-		record_refresh(record, state, tick, idle, event);
-	return track_result(lb_state_seat(state), LB_CHOICE_RECORD);
+		record_refresh(record, state, tick, service_idle_ticks(header, service, event),
+			       event);
+	return track_done(lb_state_seat(state), LB_CHOICE_RECORD);
+}
+
+/* Gives a union track_result. A flow's dead record is used again; a new one is left to the caller,
+ * since a further call from here would not fit the stack. */
+LB_STEP track_flow(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 event)
+{
+	struct lb_header *header = arena_open();
+	const struct lb_service *service;
+	union track_result result;
+	struct lb_record *record;
+	__u64 tick, state = 0;
+
+	if (!header || !ARENA_FIND(header, offset, &service))
+		return track_done(owner, LB_CHOICE_NEW);
+	record = record_find(tag, service->tag_mask);
+	tick = clock_now(header) >> LB_TICK_SHIFT;
+	if (record) {
+		state = ONCE(record->state);
+		if ((ONCE(record->tag) ^ tag) & service->tag_mask)
+			record = NULL; /* another flow has just taken it */
+		else if (RARELY(ONCE(record->tag) != tag))
+			ONCE(record->tag) = tag; /* its slot under the new geometry */
+	}
+	if (record && lb_state_seat(state) && lb_state_service(state) == service->id &&
+	    lb_state_age(state, tick) <= lb_lifetime(service_idle_ticks(header, service, event)))
+		return track_known(header, service, offset, record, state, owner, event);
+	result = track_unknown(header, service, offset, base_slot, owner, event);
+	if (record && result.needs_record &&
+	    record_swap(record, state,
+			lb_state(tick, service->id, result.seat, phase_after(event)))) {
+		ONCE(record->tag) = tag;
+		result.needs_record = false;
+	}
+	return result.packed;
+}
+
+/* The second try is for when another CPU has just taken the same place. */
+LB_INLINE bool track_record(const struct lb_header *header, const struct lb_service *service,
+			    __u64 tag, __u32 seat, __u32 event)
+{
+	__u64 state =
+		lb_state(clock_now(header) >> LB_TICK_SHIFT, service->id, seat, phase_after(event));
+	int result = record_insert(tag, state);
+
+	if (result == RECORD_RACED)
+		result = record_insert(tag, state);
+	if (result != RECORD_INSERTED)
+		count(LB_COUNTER_TABLE_FULL, 0);
+	return result == RECORD_INSERTED;
+}
+
+/* A short cut for the commonest tracked packet: one in the middle of a flow whose record needs no
+ * change. Gives its seat, or LB_NOBODY to leave the packet to track_flow(). */
+LB_INLINE __u32 track_unchanged(struct lb_header *header, const struct lb_service *service,
+				__u32 offset, __u64 tag, enum lb_protocol protocol)
+{
+	const struct lb_record *record = table_find(&flows, &sizes.buckets, tag, ~0ULL);
+	__u64 state;
+
+	if (RARELY(!record))
+		return LB_NOBODY;
+	state = ONCE(record->state);
+	if (RARELY(ONCE(record->tag) != tag || lb_state_phase(state) != phase_after(protocol) ||
+		   lb_state_service(state) != service->id ||
+		   lb_state_age(state, clock_now(header) >> LB_TICK_SHIFT) >
+			   service_idle_ticks(header, service, protocol) >> LB_REFRESH_SHIFT ||
+		   !seat_is_alive(header, offset, service, lb_state_seat(state))))
+		return LB_NOBODY;
+	return lb_state_seat(state);
 }

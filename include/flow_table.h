@@ -39,6 +39,11 @@ LB_INLINE __u64 lb_state(__u64 tick, __u32 service_id, __u32 seat, enum lb_phase
 	return tick << 29 | service_id << 16 | seat << 2 | phase;
 }
 
+LB_INLINE __u64 lb_state_tick(__u64 state)
+{
+	return state >> 29;
+}
+
 LB_INLINE enum lb_phase lb_state_phase(__u64 state)
 {
 	return state & 3;
@@ -62,7 +67,7 @@ LB_INLINE enum lb_protocol lb_state_protocol(__u64 state)
 /* In ticks; negative if another CPU has read the clock later. */
 LB_INLINE __s64 lb_state_age(__u64 state, __u64 tick)
 {
-	return (__s64)((tick - (state >> 29)) << 29) >> 29;
+	return (__s64)((tick - lb_state_tick(state)) << 29) >> 29;
 }
 
 /* The age past which a record is dead. */

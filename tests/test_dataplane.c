@@ -136,6 +136,23 @@ static void a_change_rebuilds_only_the_tables_that_it_affects(void **state)
 	assert_int_equal(farm_totals().table_builds, 7);
 }
 
+static void a_table_that_is_shared_changes_for_one_service_only(void **state)
+{
+	uint16_t before[1021], after[1021];
+
+	farm_open(3, false);
+	farm.twin = true;
+	farm_apply();
+	dataplane_table(farm.dataplane, 1, before);
+	assert_memory_equal(before, farm.table, sizeof(before));
+	farm.backends[0].health = HEALTH_DOWN;
+	farm_apply();
+	farm_wait(200000);
+	dataplane_table(farm.dataplane, 1, after);
+	assert_memory_equal(before, after, sizeof(before));
+	assert_memory_not_equal(before, farm.table, sizeof(before));
+}
+
 static void memory_follows_the_configuration_and_counters_go_on(void **state)
 {
 	static const uint32_t services[] = { 0, 400, 0 };
@@ -258,6 +275,7 @@ int main(void)
 		FARM_CASE(a_packet_on_another_cpu_sees_one_table_or_the_other),
 		FARM_CASE(a_kill_in_the_middle_of_a_swap_leaves_one_whole_table),
 		FARM_CASE(a_change_rebuilds_only_the_tables_that_it_affects),
+		FARM_CASE(a_table_that_is_shared_changes_for_one_service_only),
 		FARM_CASE(memory_follows_the_configuration_and_counters_go_on),
 		FARM_CASE(tables_past_the_limit_are_refused_and_change_nothing),
 		FARM_CASE(replacing_backends_for_ever_leaks_nothing),

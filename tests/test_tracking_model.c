@@ -199,6 +199,8 @@ static void run_seeds(const char *tracking, bool settings)
 static void on_change_keeps_flows_through_changes_of_backends(void **state)
 {
 	run_seeds("on_change", false);
+	run_seed(3, "on_change",
+		 false); /* an owner is removed just after its slot's watch has ended */
 }
 
 static void always_keeps_flows_through_changes_of_backends(void **state)
@@ -209,6 +211,7 @@ static void always_keeps_flows_through_changes_of_backends(void **state)
 static void flows_outlast_changes_of_every_setting_and_restarts(void **state)
 {
 	run_seeds(NULL, true);
+	run_seed(8, NULL, true); /* max_flows falls just as a watch settles */
 }
 
 int main(void)

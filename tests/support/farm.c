@@ -87,6 +87,11 @@ static void print_config(FILE *yaml, int *number_of)
 	}
 	fprintf(yaml, "]%s%s%s%s}\n", farm.tracking ? ", tracking: " : "", farm.tracking ?: "",
 		farm.keys ? ", " : "", farm.keys ?: "");
+	if (farm.twin)
+		fprintf(yaml,
+			"- {name: twin, address: 192.0.2.11, port: 80, table_size: %d, backends: "
+			"[10.0.0.1, 10.0.0.2, 10.0.0.3]}\n",
+			SMALL_TABLE);
 	for (uint32_t i = 0; i < farm.other_services; i++)
 		fprintf(yaml,
 			"- {name: other%u, address: 192.0.2.10, port: %u, backends: [10.9.9.1, "

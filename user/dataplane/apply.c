@@ -188,6 +188,8 @@ int dataplane_apply(struct dataplane *dp, const struct dataplane_desired *desire
 	if (!result)
 		result = install_finish(dp, err);
 	if (!result)
+		result = install_check_flows(dp, desired->config->max_flows, err);
+	if (!result)
 		result = apply(dp, desired, err);
 	/* The change is in force. If this fails, the program goes on reading both flow tables. */
 	if (!result)

@@ -13,6 +13,7 @@ struct writer {
 	const struct config *config;
 	struct stored_root root;
 	struct counter_pool pool;
+	struct destination to;
 	const struct live_service *old[CONFIG_MAX_SERVICES]; /* what each service continues */
 	bool continued[CONFIG_MAX_SERVICES];                 /* by old index */
 	uint32_t offsets[CONFIG_MAX_SERVICES];
@@ -99,8 +100,7 @@ static uint16_t take_id(struct writer *writer)
 	return id;
 }
 
-static int write_services(struct writer *writer, struct arena_space *space, struct change *change,
-			  struct error *err)
+static int write_services(struct writer *writer, struct change *change, struct error *err)
 {
 	struct draft *draft = &writer->draft;
 
@@ -114,7 +114,7 @@ static int write_services(struct writer *writer, struct arena_space *space, stru
 		draft->old = old ? stored_view(dataplane_header(writer->dp), old->offset)
 				 : (struct service_view){ 0 };
 		service->id = old ? old->id : take_id(writer);
-		result = service_write(writer->dp, draft, old, space, service, err);
+		result = service_write(writer->dp, draft, old, &writer->to, service, err);
 		if (result)
 			return result;
 		writer->offsets[i] = service->offset;
@@ -124,20 +124,19 @@ static int write_services(struct writer *writer, struct arena_space *space, stru
 	return 0;
 }
 
-static int write_all(struct writer *writer, struct arena_space *space, struct change *change,
-		     struct error *err)
+static int write_all(struct writer *writer, struct change *change, struct error *err)
 {
 	int result;
 
 	if (dataplane_header(writer->dp))
 		pair_services(writer);
-	result = write_services(writer, space, change, err);
+	result = write_services(writer, change, err);
 	if (result)
 		return result;
 	change->due = writer->draft.due;
 	change->counters = writer->pool.end;
 	writer->root.max_flows = writer->config->max_flows;
-	result = directory_write(space, writer->config, writer->offsets, writer->root,
+	result = directory_write(writer->to.space, writer->config, writer->offsets, writer->root,
 				 &change->root);
 	return result == -ENOMEM ? error_system(err, result, "cannot list the services") : result;
 }
@@ -156,6 +155,7 @@ int change_write(struct dataplane *dp, const struct dataplane_desired *desired,
 	*out = (struct change){ .services = calloc(count + 1, sizeof(*out->services)),
 				.started = dataplane_now(dp) };
 	writer->dp = dp;
+	writer->to.space = space;
 	writer->config = desired->config;
 	writer->draft.desired = desired;
 	writer->draft.counters = &dp->maps.counters;
@@ -164,7 +164,7 @@ int change_write(struct dataplane *dp, const struct dataplane_desired *desired,
 	if (!out->services || counter_pool_open(&writer->pool, dataplane_header(dp)))
 		result = error_system(err, -ENOMEM, "cannot prepare a change");
 	else
-		result = write_all(writer, space, out, err);
+		result = write_all(writer, out, err);
 	if (result) {
 		live_services_free(out->services, count);
 		out->services = NULL;

@@ -2,21 +2,16 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "dataplane/bpf_support.h"
+#include "dataplane/jiffies.h"
 #include "dataplane/sweep.h"
 
 /* The program's own clock. */
 uint64_t dataplane_now(const struct dataplane *dp)
 {
-	struct timespec time;
-
-	if (dp->manual_clock)
-		return dp->clock;
-	clock_gettime(CLOCK_MONOTONIC_COARSE, &time);
-	return time.tv_sec * 1000000000ULL + time.tv_nsec;
+	return dp->manual_clock ? dp->clock : jiffies_now();
 }
 
 void dataplane_set_time(struct dataplane *dp, uint64_t nanoseconds)

@@ -99,7 +99,7 @@ static void copy_record(void *context, struct lb_record *record, uint64_t state)
 		if (place_of(context, copy.tag, i)->tag == copy.tag)
 			return;
 	for (uint32_t i = 0; i < LB_FLOW_PROBES * LB_WAYS; i++)
-		if (rewrite(place_of(context, copy.tag, i), 0, state >> 29, copy))
+		if (rewrite(place_of(context, copy.tag, i), 0, lb_state_tick(state), copy))
 			return;
 }
 

@@ -12,21 +12,25 @@ enum {
 	SPARE_COUNTERS = 1024
 };
 
-static int prepare_flows(struct dataplane *dp, struct maps *next, uint32_t max_flows,
-			 struct error *err)
+int install_check_flows(struct dataplane *dp, uint32_t max_flows, struct error *err)
+{
+	if (dp->maps.flows.entries <= flows_buckets(max_flows))
+		return 0;
+	dataplane_sweep(dp);
+	if (dp->sweep.flows <= max_flows)
+		return 0;
+	return error_set(err, -EBUSY,
+			 "max_flows: %u is less than the %" PRIu64
+			 " flows now on record; raise it, or wait for them to end",
+			 max_flows, dp->sweep.flows);
+}
+
+static int prepare_flows(struct maps *next, uint32_t max_flows, struct error *err)
 {
 	uint32_t buckets = flows_buckets(max_flows);
 
 	if (next->flows.entries == buckets)
 		return 0;
-	if (next->flows.entries > buckets) {
-		dataplane_sweep(dp);
-		if (dp->sweep.flows > max_flows)
-			return error_set(err, -EBUSY,
-					 "max_flows: %u is less than the %" PRIu64
-					 " flows now on record; raise it, or wait for them to end",
-					 max_flows, dp->sweep.flows);
-	}
 	next->old_flows = next->flows;
 	next->flows = (struct array_map){ 0 };
 	return array_create(&next->flows, "ringlb_flows", sizeof(struct lb_bucket), buckets, err);
@@ -44,7 +48,7 @@ int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, 
 		if (!result)
 			counters_carry(&next->counters, &dp->maps.counters);
 	}
-	return result ? result : prepare_flows(dp, next, max_flows, err);
+	return result ? result : prepare_flows(next, max_flows, err);
 }
 
 static int switch_links(const char *pin_dir, const struct maps *maps, int program,

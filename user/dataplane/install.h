@@ -4,6 +4,10 @@
 
 #include "dataplane/state.h"
 
+/* Refuses a flow table too small for the flows on record. It may sweep, so it has to come before
+ * the change is written: a draft would bring back the watches that the sweep has ended. */
+int install_check_flows(struct dataplane *dp, uint32_t max_flows, struct error *err);
+
 /* Completes `next`, a copy of dp->maps, with counters and a flow table of the sizes needed. */
 int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, uint32_t max_flows,
 		    struct error *err);

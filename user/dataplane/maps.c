@@ -8,6 +8,7 @@
 
 #include "balancer.skel.h"
 #include "dataplane/bpf_support.h"
+#include "dataplane/jiffies.h"
 
 enum {
 	DATAGRAMS = 16384,
@@ -203,6 +204,7 @@ static bool give_maps(struct balancer_bpf *object, const struct maps *maps)
 	object->rodata->sizes.arena_limit = maps->arena.value_size - LB_ARENA_GUARD;
 	object->rodata->sizes.last_counter =
 		maps->counters.value_size / sizeof(struct lb_counter) - 1;
+	object->rodata->sizes.jiffy = jiffies_length();
 	object->rodata->sizes.buckets = maps->flows.entries;
 	object->rodata->sizes.old_buckets = maps->old_flows.entries;
 	return !bpf_map__reuse_fd(object->maps.arena, maps->arena.fd) &&

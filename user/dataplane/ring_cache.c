@@ -24,6 +24,21 @@ int ring_cache_get(struct cached_ring **cache, const struct config_service *serv
 	return result;
 }
 
+const uint16_t *ring_cache_preferences(struct cached_ring *entry, uint32_t size)
+{
+	if (entry->preferences)
+		return entry->preferences;
+	entry->preferences = malloc(sizeof(uint16_t) * CACHED_PREFERENCES * size);
+	for (size_t slot = 0; entry->preferences && slot < size; slot++) {
+		uint16_t *list = entry->preferences + slot * CACHED_PREFERENCES;
+		size_t count = ring_preference(entry->ring, slot, NULL, list, CACHED_PREFERENCES);
+
+		while (count < CACHED_PREFERENCES)
+			list[count++] = RING_NOBODY;
+	}
+	return entry->preferences;
+}
+
 void ring_cache_trim(struct cached_ring **cache)
 {
 	while (*cache) {
@@ -35,6 +50,7 @@ void ring_cache_trim(struct cached_ring **cache)
 		} else {
 			*cache = entry->next;
 			ring_free(entry->ring);
+			free(entry->preferences);
 			free(entry);
 		}
 	}

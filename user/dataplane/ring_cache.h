@@ -7,12 +7,20 @@ struct cached_ring {
 	struct cached_ring *next;
 	uint64_t fingerprint;
 	struct ring *ring;
+	uint16_t *preferences; /* see ring_cache_preferences() */
 	bool wanted;
 };
 
 /* Finds or builds the service's ring. */
 int ring_cache_get(struct cached_ring **cache, const struct config_service *service,
 		   uint64_t fingerprint, struct cached_ring **out, struct error *err);
+
+/* The start of every slot's preference list, with all members usable and RING_NOBODY past its end.
+ * It is costly, so it is worked out at the first call and kept. NULL without memory. */
+enum {
+	CACHED_PREFERENCES = 6
+};
+const uint16_t *ring_cache_preferences(struct cached_ring *entry, uint32_t size);
 
 /* Frees the rings that are not marked as wanted, and clears the marks. */
 void ring_cache_trim(struct cached_ring **cache);

@@ -57,6 +57,7 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 		draft->stored.tracking[LB_UDP],
 		draft->watching,
 		draft->stored.timers[TIMER_GEOMETRY] != 0,
+		draft->stored.past,
 	};
 	uint64_t hash = XXH64(settings, sizeof(settings), fingerprint);
 
@@ -84,17 +85,19 @@ static int draft_table(struct dataplane *dp, struct draft *draft, uint64_t finge
 		       struct live_service *out, struct error *err)
 {
 	double start = seconds_now();
-	int result = ring_cache_get(&dp->rings, draft->service, fingerprint, &out->ring, err);
+	int result = 0;
 
+	if (!out->ring || out->ring->fingerprint != fingerprint)
+		result = ring_cache_get(&dp->rings, draft->service, fingerprint, &out->ring, err);
 	if (result)
 		return result;
 	result = draft_owners(draft, out->ring->ring);
+	if (!result && draft->service->second_chance)
+		result = draft_hops(draft, out->ring);
 	if (result)
 		return error_system(err, result, "service \"%s\": cannot build its table",
 				    draft->service->name);
 	draft_watches(draft);
-	if (draft->service->second_chance)
-		draft_hops(draft, out->ring->ring);
 	dp->table_builds++;
 	dp->table_build_seconds += seconds_now() - start;
 	return 0;
@@ -114,15 +117,37 @@ static bool place(struct arena_space *space, const struct lb_header *published, 
 	return !bytes || *offset;
 }
 
-/* `published` is the arena that the parts lie in, or NULL if they are the draft's. */
-static bool place_parts(struct arena_space *space, const struct lb_header *published,
-			const struct service_view *parts, struct lb_service *head)
+static uint32_t share_table(struct destination *to, const uint8_t *table, uint32_t size)
 {
+	struct shelved_table wanted = { XXH3_64bits(table, size), 0, size };
+	struct table_shelf *shelf = &to->shelf;
+
+	for (const struct shelved_table *it = shelf->tables; it < shelf->tables + shelf->count;
+	     it++)
+		if (it->hash == wanted.hash && it->size == size &&
+		    !memcmp((uint8_t *)to->space->header + it->offset, table, size))
+			return it->offset;
+	wanted.offset = arena_store(to->space, table, size);
+	if (wanted.offset)
+		shelf->tables[shelf->count++] = wanted;
+	return wanted.offset;
+}
+
+/* `published` is the arena that the parts lie in, or NULL if they are the draft's. */
+static bool place_parts(struct destination *to, const struct lb_header *published,
+			const struct service_view *parts, struct draft *draft)
+{
+	struct lb_service *head = &draft->head;
+
 	if (!parts->base)
 		head->use_base[LB_TCP] = head->use_base[LB_UDP] = false;
-	return place(space, published, parts->table, stored_table_size(head), &head->table) &&
-	       place(space, published, parts->base, stored_base_size(head), &head->base) &&
-	       place(space, published, parts->hops, stored_hops_size(head), &head->hops);
+	if (to->space->header != published && !draft->stored.watched)
+		head->table = share_table(to, parts->table, stored_table_size(head));
+	else
+		place(to->space, published, parts->table, stored_table_size(head), &head->table);
+	return head->table &&
+	       place(to->space, published, parts->base, stored_base_size(head), &head->base) &&
+	       place(to->space, published, parts->hops, stored_hops_size(head), &head->hops);
 }
 
 /* Returns the block's offset, or 0. `same_arena`: the old block may be kept if it is equal. */
@@ -158,7 +183,7 @@ static uint32_t place_block(struct arena_space *space, struct draft *draft, uint
 }
 
 int service_write(struct dataplane *dp, struct draft *draft, const struct live_service *old,
-		  struct arena_space *space, struct live_service *out, struct error *err)
+		  struct destination *to, struct live_service *out, struct error *err)
 {
 	uint64_t fingerprint = service_ring_fingerprint(draft->service);
 	size_t members = draft->service->backend_count;
@@ -170,6 +195,7 @@ int service_write(struct dataplane *dp, struct draft *draft, const struct live_s
 	draft_tracking(draft);
 	out->signature = signature_of(draft, fingerprint);
 	out->rebuilt = !old || old->signature != out->signature;
+	out->ring = old ? old->ring : NULL;
 	if (out->rebuilt) {
 		int result = draft_table(dp, draft, fingerprint, out, err);
 
@@ -179,7 +205,7 @@ int service_write(struct dataplane *dp, struct draft *draft, const struct live_s
 		parts.base = draft->has_base ? draft->base : NULL;
 		parts.hops = draft->service->second_chance ? draft->hops : NULL;
 	} else {
-		out->ring = old->ring;
+		out->all_running = old->all_running;
 		memcpy(out->digest, old->digest, sizeof(out->digest));
 	}
 	out->member_count = members;
@@ -187,9 +213,9 @@ int service_write(struct dataplane *dp, struct draft *draft, const struct live_s
 	if (!out->seat_of)
 		return error_system(err, -ENOMEM, "service \"%s\"", draft->service->name);
 	memcpy(out->seat_of, draft->seat_of, members * sizeof(*out->seat_of));
-	if (!place_parts(space, out->rebuilt ? NULL : dataplane_header(dp), &parts, &draft->head))
+	if (!place_parts(to, out->rebuilt ? NULL : dataplane_header(dp), &parts, draft))
 		return -ENOSPC;
-	out->offset = place_block(space, draft, old ? old->offset : 0,
-				  space->header == dataplane_header(dp));
+	out->offset = place_block(to->space, draft, old ? old->offset : 0,
+				  to->space->header == dataplane_header(dp));
 	return out->offset ? 0 : -ENOSPC;
 }

@@ -14,6 +14,7 @@ struct live_service {
 	struct cached_ring *ring;
 	uint16_t *seat_of; /* by member */
 	size_t member_count;
+	bool all_running;         /* it is known to have no watch that has settled */
 	bool rebuilt;             /* by the last apply */
 	char digest[DIGEST_SIZE]; /* empty until it is asked for */
 };

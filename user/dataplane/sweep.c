@@ -11,6 +11,7 @@
 enum {
 	PASS_INTERVAL = 1000000000,
 	BUCKETS_IN_A_TICK = 4 * FLOWS_STRIDE,
+	SLOTS_IN_A_TICK = 1 << 22,
 	PASSES_IN_A_LIFETIME = 4, /* on a manual clock, where a recording's days pass in seconds */
 };
 
@@ -21,7 +22,7 @@ static void move_seats(const struct service_view *view, enum seat_use from, enum
 			view->seats[seat].use = to;
 }
 
-static void settle(const struct service_view *view, uint64_t now)
+static void settle(struct live_service *service, const struct service_view *view, uint64_t now)
 {
 	for (uint32_t cohort = 1; cohort <= LB_COHORT_MASK; cohort++) {
 		if (!stored_timer_ended(view->stored, cohort, now))
@@ -30,6 +31,7 @@ static void settle(const struct service_view *view, uint64_t now)
 			if ((view->base[slot] & LB_COHORT_MASK) == cohort)
 				__atomic_store_n(&view->base[slot], 0, __ATOMIC_RELAXED);
 		view->stored->timers[cohort] = 0;
+		service->all_running = false;
 	}
 }
 
@@ -49,8 +51,9 @@ static void start_pass(struct dataplane *dp)
 		move_seats(&view, SEAT_VACATED, SEAT_PURGING);
 		if (view.stored->timers[TIMER_GEOMETRY] || !view.stored->watched)
 			continue;
-		settle(&view, sweep->started);
-		sweep->held[view.head->id] = calloc(view.head->geometry.size / 8 + 1, 1);
+		settle(&dp->services[i], &view, sweep->started);
+		if (!dp->services[i].all_running)
+			sweep->held[view.head->id] = calloc(view.head->geometry.size / 8 + 1, 1);
 	}
 }
 
@@ -118,21 +121,45 @@ static void visit_record(void *context, struct lb_record *record, uint64_t state
 		flows_clear(record, state, visit->tick);
 }
 
-static void end_watches(const struct service_view *view, const uint8_t *held)
+/* Returns how many settled watches have to go on. */
+static uint32_t end_watches(const struct service_view *view, const uint8_t *held)
 {
-	uint32_t watched = 0;
+	uint32_t shift = view->head->entry_shift, size = view->head->geometry.size, kept = 0,
+		 running = 0;
 
-	for (uint32_t slot = 0; slot < view->head->geometry.size; slot++) {
-		uint8_t *low_byte = &view->table[slot << view->head->entry_shift];
+	for (uint32_t slot = 0; slot < size; slot++) {
+		uint8_t *low_byte = &view->table[slot << shift];
 
 		if (!(*low_byte & LB_WATCHED))
 			continue;
-		if ((view->base && view->base[slot]) || held[slot / 8] >> slot % 8 & 1)
-			watched++;
+		if (view->base && view->base[slot])
+			running++;
+		else if (held[slot / 8] >> slot % 8 & 1)
+			kept++;
 		else
 			__atomic_store_n(low_byte, *low_byte & ~LB_WATCHED, __ATOMIC_RELAXED);
 	}
-	view->stored->watched = watched;
+	view->stored->watched = running + kept;
+	return kept;
+}
+
+/* True when every service has had its turn. */
+static bool end_some_watches(struct dataplane *dp, uint64_t slots)
+{
+	struct sweep *sweep = &dp->sweep;
+
+	for (size_t i = 0; i < dp->service_count; i++) {
+		struct service_view view = dataplane_view(dp, i);
+
+		if (!sweep->held[view.head->id])
+			continue;
+		if (!slots)
+			return false;
+		slots -= slots < view.head->geometry.size ? slots : view.head->geometry.size;
+		dp->services[i].all_running = !end_watches(&view, sweep->held[view.head->id]);
+		sweep_forget(sweep, view.head->id);
+	}
+	return true;
 }
 
 static void end_pass(struct dataplane *dp)
@@ -143,8 +170,6 @@ static void end_pass(struct dataplane *dp)
 		struct service_view view = dataplane_view(dp, i);
 
 		move_seats(&view, SEAT_PURGING, SEAT_PURGED);
-		if (sweep->held[view.head->id])
-			end_watches(&view, sweep->held[view.head->id]);
 	}
 	free(sweep->open);
 	sweep->open = sweep->open_so_far;
@@ -155,15 +180,17 @@ static void end_pass(struct dataplane *dp)
 	sweep_abandon(sweep);
 }
 
-static void continue_pass(struct dataplane *dp, uint32_t buckets)
+static void continue_pass(struct dataplane *dp, bool to_the_end)
 {
 	struct visit visit = { dp, dataplane_now(dp) >> LB_TICK_SHIFT };
+	uint32_t all = dp->maps.flows.entries, buckets = to_the_end ? all : BUCKETS_IN_A_TICK;
 	struct sweep *sweep = &dp->sweep;
 
-	if (flows_visit(&dp->maps.flows, sweep->next_bucket, buckets, visit_record, &visit))
-		return;
-	sweep->next_bucket += buckets;
-	if (sweep->next_bucket >= dp->maps.flows.entries)
+	if (sweep->next_bucket < all &&
+	    !flows_visit(&dp->maps.flows, sweep->next_bucket, buckets, visit_record, &visit))
+		sweep->next_bucket += buckets;
+	if (sweep->next_bucket >= all &&
+	    end_some_watches(dp, to_the_end ? UINT64_MAX : SLOTS_IN_A_TICK))
 		end_pass(dp);
 }
 
@@ -215,14 +242,14 @@ void sweep_tick(struct dataplane *dp)
 	if (!dp->sweep.running && pass_is_due(dp))
 		start_pass(dp);
 	if (dp->sweep.running)
-		continue_pass(dp, dp->manual_clock ? dp->maps.flows.entries : BUCKETS_IN_A_TICK);
+		continue_pass(dp, dp->manual_clock);
 }
 
 void dataplane_sweep(struct dataplane *dp)
 {
 	postpone_if_full(dp);
 	start_pass(dp);
-	continue_pass(dp, dp->maps.flows.entries);
+	continue_pass(dp, true);
 }
 
 void sweep_forget(struct sweep *sweep, uint16_t id)

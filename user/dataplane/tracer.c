@@ -4,9 +4,9 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 
 #include "dataplane/bpf_support.h"
+#include "dataplane/jiffies.h"
 #include "dataplane/maps.h"
 #include "dataplane/stored.h"
 
@@ -22,14 +22,6 @@ struct tracer {
 	tracer_handler *handle;
 	void *context;
 };
-
-static uint64_t coarse_now(void)
-{
-	struct timespec time;
-
-	clock_gettime(CLOCK_MONOTONIC_COARSE, &time);
-	return time.tv_sec * SECOND + time.tv_nsec;
-}
 
 struct dataplane_verdict tracer_verdict(const struct lb_trace_event *event)
 {
@@ -102,7 +94,7 @@ static struct lb_trace_filter filter_of(const struct tracer_options *options)
 	struct lb_trace_filter filter = { .interval = options->rate ? SECOND / options->rate : 0,
 					  .client_port = htobe16(options->client_port),
 					  .unmatched = options->unmatched,
-.drops_only = options->drops_only };
+					  .drops_only = options->drops_only };
 
 	if (client->address.family)
 		filter.family = client->address.family == AF_INET ? 4 : 6;
@@ -144,7 +136,7 @@ static int renew(struct tracer *tracer, struct error *err)
 				tracer->options.service);
 		filter.service = view.head->id + 1;
 	}
-	tracer->renewed = coarse_now();
+	tracer->renewed = jiffies_now();
 	filter.until = tracer->renewed + LEASE;
 	header->trace = filter;
 	__atomic_store_n(&header->tracing, true, __ATOMIC_RELEASE);
@@ -171,7 +163,7 @@ static int start(struct tracer *tracer, struct error *err)
 	if (result || (result = reopen_maps(tracer, err)))
 		return result;
 	header = tracer->maps.arena.memory;
-	if (header->tracing && header->trace.until > coarse_now())
+	if (header->tracing && header->trace.until > jiffies_now())
 		return error_set(err, -EBUSY, "another `ringlb trace` is running; end it first");
 	bpf_quieten();
 	tracer->events = ring_buffer__new(tracer->maps.events, on_event, tracer, NULL);
@@ -206,7 +198,7 @@ int tracer_poll(struct tracer *tracer, tracer_handler *handle, void *context, st
 	tracer->handle = handle;
 	tracer->context = context;
 	ring_buffer__consume(tracer->events);
-	if (coarse_now() - tracer->renewed < LEASE / 4)
+	if (jiffies_now() - tracer->renewed < LEASE / 4)
 		return 0;
 	result = reopen_maps(tracer, err);
 	return result ? result : renew(tracer, err);

@@ -34,7 +34,8 @@ static void print_service(FILE *yaml, const struct bench_case *bench, uint32_t i
 		index, ipv6 ? "2001:db8:5::" : "", (index + 1) / 256, (index + 1) % 256, LANE_PORT,
 		bench->traffic.kind == TRAFFIC_UDP ? "udp" : "tcp");
 	for (uint32_t i = 1; i <= backends; i++)
-		fprintf(yaml, "\"%s10.1.0.%u\", ", ipv6 ? "2001:db8:b::" : "", i);
+		fprintf(yaml, "\"%s10.1.%u.%u\", ", ipv6 ? "2001:db8:b::" : "",
+			bench->own_backends ? index : 0, i);
 	fprintf(yaml, "], %s}\n", bench->keys ? bench->keys : "");
 }
 

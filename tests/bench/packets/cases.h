@@ -8,9 +8,10 @@
 struct bench_case {
 	const char *title;
 	struct traffic traffic;
-	const char *keys; /* of each service, beside the defaults */
-	uint32_t joined;  /* backends that are added once the flows are open */
-	double must, aim; /* Katran's time over ours; 0: Katran is not run */
+	const char *keys;  /* of each service, beside the defaults */
+	uint32_t joined;   /* backends that are added once the flows are open */
+	double must, aim;  /* Katran's time over ours; 0: Katran is not run */
+	bool own_backends; /* no two services have the same, so none shares its table */
 };
 
 /* Medians over the rounds, in nanoseconds with the harness included. 0: not measured. */

@@ -5,6 +5,7 @@
 
 #include "dataplane/counters.h"
 #include "dataplane/dataplane.h"
+#include "dataplane/ring_cache.h"
 
 enum {
 	RAMP_STEPS = 32,
@@ -56,7 +57,7 @@ void draft_backends(struct draft *draft);
 void draft_tracking(struct draft *draft);
 int draft_owners(struct draft *draft, const struct ring *ring);
 void draft_watches(struct draft *draft);
-void draft_hops(struct draft *draft, const struct ring *ring);
+int draft_hops(struct draft *draft, struct cached_ring *ring);
 
 static inline void draft_due_at(struct draft *draft, uint64_t time)
 {

@@ -1,5 +1,6 @@
 /* Second chance: for each slot its earlier owners, the latest first, and then the next on the
  * ring, which is where a balancer with no history would guess that its flows were. */
+#include <errno.h>
 #include <string.h>
 
 #include "dataplane/draft/draft.h"
@@ -56,12 +57,29 @@ static struct weightless find_weightless(const struct draft *draft)
 	return found;
 }
 
-static void append_guesses(const struct draft *draft, const struct ring *ring, uint32_t slot,
+/* The first live members of the slot's preference list; returns how many. */
+static size_t list_guesses(const struct draft *draft, const struct cached_ring *ring, uint32_t slot,
+			   uint16_t members[CACHED_PREFERENCES])
+{
+	const uint16_t *cached = ring->preferences + (size_t)slot * CACHED_PREFERENCES;
+	size_t count = 0;
+
+	for (size_t i = 0; i < CACHED_PREFERENCES; i++) {
+		if (cached[i] == RING_NOBODY)
+			return count;
+		members[count] = cached[i];
+		count += draft->alive[cached[i]];
+	}
+	return count > GUE_MAX_HOPS
+		       ? count
+		       : ring_preference(ring->ring, slot, draft->alive, members, GUE_MAX_HOPS + 1);
+}
+
+static void append_guesses(const struct draft *draft, const struct cached_ring *ring, uint32_t slot,
 			   const struct weightless *weightless, struct hop_list *list)
 {
-	uint16_t members[GUE_MAX_HOPS + 1];
-	size_t count = ring_preference(ring, slot, draft->alive, members, GUE_MAX_HOPS + 1),
-	       next = 0;
+	uint16_t members[CACHED_PREFERENCES];
+	size_t count = list_guesses(draft, ring, slot, members), next = 0;
 
 	while (next < count && list->count < FIRST_GUESSES)
 		append(list, draft->seat_of[members[next++]], 0);
@@ -71,11 +89,13 @@ static void append_guesses(const struct draft *draft, const struct ring *ring, u
 		append(list, draft->seat_of[members[next++]], 0);
 }
 
-void draft_hops(struct draft *draft, const struct ring *ring)
+int draft_hops(struct draft *draft, struct cached_ring *ring)
 {
 	const struct weightless weightless = find_weightless(draft);
-	bool history = draft_keeps_slots(draft);
+	bool history = draft_keeps_slots(draft), guesses = !draft->desired->past;
 
+	if (guesses && !ring_cache_preferences(ring, draft->head.geometry.size))
+		return -ENOMEM;
 	memset(draft->hops, 0, stored_hops_size(&draft->head));
 	for (uint32_t slot = 0; slot < draft->head.geometry.size; slot++) {
 		struct hop_list list = { &draft->hops[(size_t)slot * GUE_MAX_HOPS], 0,
@@ -83,6 +103,8 @@ void draft_hops(struct draft *draft, const struct ring *ring)
 
 		if (history)
 			append_earlier_owners(draft, slot, &list);
-		append_guesses(draft, ring, slot, &weightless, &list);
+		if (guesses)
+			append_guesses(draft, ring, slot, &weightless, &list);
 	}
+	return 0;
 }

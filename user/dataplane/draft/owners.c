@@ -1,4 +1,6 @@
 /* Each slot's owner: the ring's choice, held back for a backend in its slow start. */
+#include <string.h>
+
 #include "dataplane/draft/draft.h"
 
 static bool is_ramping(const struct draft *draft)
@@ -37,31 +39,33 @@ static int find_stand_ins(const struct draft *draft, const struct ring *ring, ui
 	return ring_table(ring, steady, stand_ins);
 }
 
+/* Turns the owners from members into seats, and counts each seat's slots. */
+static void seat_owners(struct draft *draft, const uint16_t *stand_ins)
+{
+	uint32_t slots[LB_MAX_SEATS], size = draft->head.geometry.size;
+
+	memset(slots, 0, draft->head.seat_count * sizeof(*slots));
+	for (uint32_t slot = 0; slot < size; slot++) {
+		uint32_t member = draft->owners[slot];
+		uint32_t seat = member == RING_NOBODY ? LB_NOBODY : draft->seat_of[member];
+
+		if (stand_ins && seat && draft->steps[member] <= step_of(slot))
+			seat = hold_back(draft, slot, member, stand_ins[slot]);
+		draft->owners[slot] = seat;
+		slots[seat]++;
+	}
+	for (uint32_t seat = 1; seat < draft->head.seat_count; seat++)
+		draft->seats[seat].slots = slots[seat];
+}
+
 int draft_owners(struct draft *draft, const struct ring *ring)
 {
-	uint16_t *owners = draft->owners, *stand_ins = draft->table; /* not written yet */
-	int result = ring_table(ring, draft->usable, owners);
-	uint32_t size = draft->head.geometry.size;
-	bool ramping = is_ramping(draft);
+	uint16_t *stand_ins = is_ramping(draft) ? draft->table : NULL; /* not written yet */
+	int result = ring_table(ring, draft->usable, draft->owners);
 
-	if (!result && ramping)
+	if (!result && stand_ins)
 		result = find_stand_ins(draft, ring, stand_ins);
-	if (result)
-		return result;
-	for (uint32_t seat = 0; seat < draft->head.seat_count; seat++)
-		draft->seats[seat].slots = 0;
-	for (uint32_t slot = 0; slot < size; slot++) {
-		uint32_t member = owners[slot], seat;
-
-		if (member == RING_NOBODY)
-			seat = LB_NOBODY;
-		else if (ramping && draft->steps[member] <= step_of(slot))
-			seat = hold_back(draft, slot, member, stand_ins[slot]);
-		else
-			seat = draft->seat_of[member];
-		owners[slot] = seat;
-		draft->seats[seat].slots++;
-	}
-	draft->seats[LB_NOBODY].slots = 0;
-	return 0;
+	if (!result)
+		seat_owners(draft, stand_ins);
+	return result;
 }

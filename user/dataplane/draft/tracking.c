@@ -16,7 +16,7 @@ static enum stored_tracking mode_of(const struct config_service *service, int pr
 /* Rounded up, with a margin for the coarse clock. */
 static uint32_t ticks_of(uint32_t milliseconds)
 {
-	return ((uint64_t)milliseconds * 1000000 >> LB_TICK_SHIFT) + 11;
+	return ((uint64_t)milliseconds * 1000000 >> LB_TICK_SHIFT) + 21;
 }
 
 /* So it is for a past membership, and while a new service gets its first verdicts. */

@@ -3,21 +3,39 @@
 
 #include "dataplane/draft/draft.h"
 
-static void set_entry(struct draft *draft, uint32_t slot, uint32_t watched)
-{
-	uint32_t entry = draft->owners[slot] << 1 | watched;
+/* Slots are taken in runs, which the compiler turns into vector instructions. The draft's arrays
+ * have room for the last run's excess. */
+enum {
+	RUN = 16
+};
+_Static_assert(CONFIG_MAX_TABLE_SIZE % RUN == 0, "the last run must fit");
 
-	if (draft->head.entry_shift)
-		draft->table[slot] = entry;
-	else
-		((uint8_t *)draft->table)[slot] = entry;
+static void write_run(uint8_t *restrict table, const uint16_t *restrict owners, uint32_t watched)
+{
+	for (size_t i = 0; i < RUN; i++)
+		table[i] = owners[i] << 1 | watched;
+}
+
+static void write_wide_run(uint16_t *restrict table, const uint16_t *restrict owners,
+			   uint32_t watched)
+{
+	for (size_t i = 0; i < RUN; i++)
+		table[i] = owners[i] << 1 | watched;
+}
+
+static void write_entries(struct draft *draft, uint32_t watched)
+{
+	for (uint32_t slot = 0, size = draft->head.geometry.size; slot < size; slot += RUN)
+		if (draft->head.entry_shift)
+			write_wide_run(draft->table + slot, draft->owners + slot, watched);
+		else
+			write_run((uint8_t *)draft->table + slot, draft->owners + slot, watched);
+	draft->stored.watched = watched ? draft->head.geometry.size : 0;
 }
 
 static void set_all_entries(struct draft *draft, uint32_t watched)
 {
-	for (uint32_t slot = 0, size = draft->head.geometry.size; slot < size; slot++)
-		set_entry(draft, slot, watched);
-	draft->stored.watched = watched ? draft->head.geometry.size : 0;
+	write_entries(draft, watched);
 	for (int cohort = 1; cohort <= LB_COHORT_MASK; cohort++)
 		draft->stored.timers[cohort] = 0;
 }
@@ -69,33 +87,50 @@ static uint32_t next_watch(const struct draft *draft, uint32_t watch, uint32_t w
 	return was != owner && draft->stays[was] ? base_entry(draft, was, cohort) : 0;
 }
 
+static void watch_slot(struct draft *draft, uint32_t slot, const uint16_t *old_base,
+		       uint32_t cohort)
+{
+	uint8_t *low_byte = (uint8_t *)draft->table + (slot << draft->head.entry_shift);
+	uint32_t entry = stored_entry(&draft->old, slot), before = old_base ? old_base[slot] : 0;
+	uint32_t after = next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
+
+	if (after && !before)
+		draft->stored.timers[cohort] = draft->now;
+	draft->base[slot] = after;
+	draft->has_base |= after != 0;
+	if ((after || entry & LB_WATCHED) && !(*low_byte & LB_WATCHED)) {
+		*low_byte |= LB_WATCHED;
+		draft->stored.watched++;
+	}
+}
+
+/* Most runs were not watched and have not changed. */
+static bool is_undisturbed(const struct draft *draft, uint32_t slot)
+{
+	uint32_t shift = draft->head.entry_shift;
+	const uint8_t *was = draft->old.table + (slot << shift);
+	const uint8_t *is = (const uint8_t *)draft->table + (slot << shift);
+
+	return shift == draft->old.head->entry_shift && slot + RUN <= draft->head.geometry.size &&
+	       !memcmp(was, is, RUN) && (!shift || !memcmp(was + RUN, is + RUN, RUN));
+}
+
 static void watch_changes(struct draft *draft)
 {
-	const struct service_view old = draft->old;
-	bool after_geometry = old.stored->timers[TIMER_GEOMETRY];
-	const uint16_t *old_base = after_geometry ? NULL : old.base;
-	uint32_t all = draft->watch_all || after_geometry, size = draft->head.geometry.size;
-	uint32_t cohort = choose_cohort(&draft->stored), count = 0;
+	bool after_geometry = draft->old.stored->timers[TIMER_GEOMETRY];
+	const uint16_t *old_base = after_geometry ? NULL : draft->old.base;
+	uint32_t cohort = choose_cohort(&draft->stored), size = draft->head.geometry.size;
+	bool all = draft->watch_all || after_geometry;
 
+	write_entries(draft, all);
 	memset(draft->base, 0, stored_base_size(&draft->head));
-	for (uint32_t slot = 0; slot < size; slot++) {
-		uint32_t entry = stored_entry(&old, slot), watched = (entry & LB_WATCHED) | all;
-
-		if (entry != (uint32_t)draft->owners[slot] << 1) {
-			uint32_t before = old_base ? old_base[slot] : 0;
-			uint32_t after =
-				next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
-
-			if (after && !before)
-				draft->stored.timers[cohort] = draft->now;
-			draft->base[slot] = after;
-			draft->has_base |= after != 0;
-			watched |= after != 0;
-		}
-		set_entry(draft, slot, watched);
-		count += watched;
+	for (uint32_t first = 0; first < size; first += RUN) {
+		if (!all && is_undisturbed(draft, first))
+			continue;
+		for (uint32_t slot = first; slot < first + RUN && slot < size; slot++)
+			if (stored_entry(&draft->old, slot) != (uint32_t)draft->owners[slot] << 1)
+				watch_slot(draft, slot, old_base, cohort);
 	}
-	draft->stored.watched = count;
 }
 
 void draft_watches(struct draft *draft)
