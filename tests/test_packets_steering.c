@@ -73,7 +73,7 @@ static void other_ids_fall_back_to_the_hash(void)
 static void server_ids_may_have_1_to_15_bytes(void)
 {
 	for (int size = 1; size <= 15; size += 7) {
-		char ids[2][32], payload[2 + 15 + 4];
+		char ids[2][48], payload[2 + 15 + 4];
 
 		memset(payload, 0x55, sizeof(payload));
 		for (int i = 0; i < 2; i++)

@@ -2,6 +2,7 @@
  * opened, so a mistake on the command line loses no file. */
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -29,7 +30,7 @@ struct session {
 	struct pcap_writer *writer;
 };
 
-static volatile sig_atomic_t interrupted;
+static volatile sig_atomic_t interrupted, recording_fd, null_fd;
 
 static bool is_standard(const char *path)
 {
@@ -160,16 +161,19 @@ static int start(struct session *session)
 	return 0;
 }
 
+/* Replacing the descriptor ends a read from a quiet pipe, also one that has yet to begin. */
 static void interrupt(int number)
 {
 	interrupted = number;
+	dup2(null_fd, recording_fd);
 }
 
-/* Without SA_RESTART, so that the signal also ends a read from a quiet pipe. */
-static void stop_on_signals(void)
+static void stop_on_signals(int fd)
 {
-	struct sigaction action = { .sa_handler = interrupt, .sa_flags = SA_RESETHAND };
+	struct sigaction action = { .sa_handler = interrupt, .sa_flags = SA_RESETHAND | SA_RESTART };
 
+	recording_fd = fd;
+	null_fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
 	sigaction(SIGINT, &action, NULL);
 	sigaction(SIGTERM, &action, NULL);
 }
@@ -194,7 +198,7 @@ static int run_records(struct session *session, struct error *err)
 	struct record record;
 	int result = 0;
 
-	stop_on_signals();
+	stop_on_signals(session->fd);
 	progress_start(&progress, session->fd);
 	while (!result && !interrupted &&
 	       (result = recording_next(session->recording, &record, err)) > 0) {
@@ -204,7 +208,7 @@ static int run_records(struct session *session, struct error *err)
 	}
 	progress_finish(&progress);
 	if (interrupted)
-		return error_set(err, -EINTR, "%s: interrupted", session->name);
+		return error_set(err, -EINTR, "%s: interrupted after packet %" PRIu64, session->name, tally->packets);
 	return result;
 }
 
@@ -231,9 +235,9 @@ static int run_and_report(struct session *session)
 
 	status = report(session, !result);
 	if (result == -ENODATA)
-		fprintf(stderr, "warning: %s; the results cover the packets before\n", err.text);
+		fprintf(stderr, "warning: %s; the results end there\n", err.text);
 	else if (result)
-		return cli_fail("%s; the results cover the packets before", err.text);
+		return cli_fail("%s; the results end there", err.text);
 	return unwritten ? cli_fail("%s", closing.text) : status;
 }
 
