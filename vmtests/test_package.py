@@ -15,7 +15,8 @@ from lab import SERVICE, http_get, service, wait_for
 
 ROOT = Path(__file__).resolve().parents[1]
 # Still optimised, since the package's _FORTIFY_SOURCE does nothing otherwise.
-QUICK_BUILD = {"DEB_CFLAGS_APPEND": "-Og -g0", "DEB_BUILD_OPTIONS": "noautodbgsym"}
+QUICK_BUILD = {"DEB_CFLAGS_APPEND": "-O1 -g0", "DEB_BUILD_OPTIONS": "noautodbgsym"}
+OUTER_MAKE = ("MAKEFLAGS", "MAKELEVEL", "O", "WERROR")
 OVERLAY = """set -e
 cd "$0"
 mkdir changes work root
@@ -30,7 +31,7 @@ rm -f root/usr/bin/cc root/usr/bin/*gcc* root/usr/bin/clang* root/usr/sbin/bpfto
 
 
 def run(*words):
-    outside = {k: v for k, v in os.environ.items() if k not in ("MAKEFLAGS", "MAKELEVEL", "O")}
+    outside = {k: v for k, v in os.environ.items() if k not in OUTER_MAKE}
     done = subprocess.run(list(map(str, words)), env={**outside, **QUICK_BUILD}, stdout=subprocess.PIPE,
                           stderr=subprocess.STDOUT, text=True, check=False)
     assert done.returncode == 0, done.stdout[-4000:]
