@@ -152,7 +152,8 @@ def test_ringlb_takes_over_the_backends_of_ipvs(guest):
     with site(guest, ["address", "ipip", "ip6tnl", "fou"], ports=(80, 81, 82)) as hosts:
         guest.write("/tmp/rules", IPVS_RULES.strip())
         guest.run("".join(f"ip address add {address}\n" for address in addresses)
-                  + "modprobe --all crc32c_generic ip_vs ip_vs_mh ip_vs_wrr; ipvsadm -R < /tmp/rules")
+                  + "modprobe --all crc32c_generic ip_vs ip_vs_mh ip_vs_wrr\n"
+                  + "ipvsadm -R < /tmp/rules")
         expect_the_ipvs_set_up(hosts)
 
         guest.run(f"""ipvsadm -Sn > /tmp/saved

@@ -116,14 +116,16 @@ def test_recording_of_real_traffic(replay, tmp_path):
     addresses = [ipaddress.ip_address(a).packed for a in ("192.0.2.10", "2001:db8:ffff::10")]
     recorded = read_pcap(gzip.decompress(SITE.read_bytes()))
     # Less two pings and two SYNs to port 22.
-    ours = [(at, f[14:]) for at, f in recorded if addresses[0] == f[30:34] or addresses[1] == f[38:54]]
+    ours = [(at, f[14:]) for at, f in recorded
+            if addresses[0] == f[30:34] or addresses[1] == f[38:54]]
     tunnelled = [(at, frame[34:]) for at, frame in report["sent"] if frame[23] in (4, 41)]
     assert (report["packets"], report["forwarded"]) == (len(recorded), len(ours) - 4)
     assert tunnelled == [each for each in ours if each in set(tunnelled)]
     assert report["replies"] == {"ping": 2}
     assert [(s["name"], s["flows"]) for s in report["services"]] == [("web", 66), ("echo", 16)]
     for address in (A, B, C):
-        sizes = [len(f) - 34 for _, f in report["sent"] if f[23] in (4, 41) and backend_of(f) == address]
+        sizes = [len(f) - 34 for _, f in report["sent"]
+                 if f[23] in (4, 41) and backend_of(f) == address]
         counted = [b for s in report["services"] for b in s["backends"] if b["address"] == address]
         assert sum(b["packets"] for b in counted) == len(sizes)
         assert sum(b["bytes"] for b in counted) == sum(sizes)
@@ -166,9 +168,9 @@ def test_public_recordings(replay, config, row):
 
 
 def test_text_report_has_the_same_counts(ringlb, config, replay):
-    arguments = config("a.yaml"), rounds((0, SYN), (1, ACK)), "--change", f"61:{config('b.yaml', [])}"
-    report = replay(*arguments)
-    lines = ringlb("replay", "-c", "a.yaml", "in.pcap", *arguments[2:]).stdout.splitlines()
+    change = f"--change=61:{config('b.yaml', [])}"
+    report = replay(config("a.yaml"), rounds((0, SYN), (1, ACK)), change)
+    lines = ringlb("replay", "-c", "a.yaml", "in.pcap", change).stdout.splitlines()
     words = [line.split() for line in lines]
     assert ["packets", "120"] in words and ["dropped", "60", "no_backend", "60"] in words
     assert "web: 60 flows, 60 packets forwarded, 60 dropped, 60 flows moved" in lines
@@ -196,8 +198,10 @@ def really_moved(report):
 ])
 def test_change_reports_the_flows_that_it_moves(replay, config, flags, keys, pause, after, moves):
     # The change comes with a packet of another client, and the flows then stay silent.
-    frames = [*rounds((0, flags)), (1, packet(1, flags, client=1 << 24)), *rounds((1 + pause, flags))]
-    report = replay(config("a.yaml", **keys), frames, f"--change=61:{config('b.yaml', after, **keys)}")
+    frames = [*rounds((0, flags)), (1, packet(1, flags, client=1 << 24)),
+              *rounds((1 + pause, flags))]
+    report = replay(config("a.yaml", **keys), frames,
+                    f"--change=61:{config('b.yaml', after, **keys)}")
     assert report["changes"] == [{"packet": 61, "file": "b.yaml", "applied": True, "open_flows": 60,
                                   "moved_flows": really_moved(report)}]
     assert report["moved_flows"] == report["services"][0]["moved_flows"] == really_moved(report)
@@ -209,7 +213,8 @@ def test_change_reports_the_flows_that_it_moves(replay, config, flags, keys, pau
 def test_new_flow_on_a_used_port_has_not_moved(replay, config, frames):
     report = replay(config("a.yaml", [A]), frames, f"--change=61:{config('b.yaml', [B])}")
     assert really_moved(report) == 60
-    assert (report["flows"], report["moved_flows"], report["changes"][0]["open_flows"]) == (120, 0, 0)
+    assert (report["flows"], report["moved_flows"]) == (120, 0)
+    assert report["changes"][0]["open_flows"] == 0
 
 
 @pytest.mark.parametrize("keys, moved", [({"address": "192.0.2.11"}, 60), ({"port": 81}, 60),
@@ -263,7 +268,8 @@ def test_truncated_recording_gives_a_warning_and_damage_a_failure(ringlb, config
     for tail, status, text in [(record(1, packet(1))[:-1], 0, "warning: in.pcap: is truncated"),
                                (b"\xff" * 16, 1, "in.pcap: damaged at byte 4224, after packet 60")]:
         (tmp_path / "in.pcap").write_bytes(whole + tail)
-        done = ringlb("replay", "-c", config("a.yaml"), "in.pcap", "--json", "-w", "out", status=status)
+        done = ringlb("replay", "-c", config("a.yaml"), "in.pcap", "--json", "-w", "out",
+                      status=status)
         report = json.loads(done.stdout)
         assert (report["forwarded"], report["complete"]) == (60, False)
         assert text in done.stderr and len(read_pcap((tmp_path / "out").read_bytes())) == 60
@@ -271,9 +277,11 @@ def test_truncated_recording_gives_a_warning_and_damage_a_failure(ringlb, config
 
 def test_warnings_say_why_nothing_happened(ringlb, config, tmp_path):
     (tmp_path / "in.pcap").write_bytes(pcap([(0, packet(1))]) + pcap([(0, b"radio")], 127))
-    done = ringlb("replay", "-c", config("a.yaml", port=81), "in.pcap", "--change=3:a.yaml", "--json")
+    done = ringlb("replay", "-c", config("a.yaml", port=81), "in.pcap", "--change=3:a.yaml",
+                  "--json")
     assert json.loads(done.stdout)["skips"] == {"unknown_link_type": 1}
-    for text in ("unknown link type, such as 127", "no packet is for a service", "a.yaml was not applied"):
+    for text in ("unknown link type, such as 127", "no packet is for a service",
+                 "a.yaml was not applied"):
         assert text in done.stderr
 
 

@@ -10,8 +10,8 @@
 #include <unistd.h>
 
 #include "cli/commands.h"
+#include "cli/replay/report.h"
 #include "replay/progress.h"
-#include "replay/report.h"
 
 static const struct cli_option write_option = {
 	"write", 'w', "OUT", "write the frames that would be sent as a pcap; - is standard output"
@@ -170,7 +170,8 @@ static void interrupt(int number)
 
 static void stop_on_signals(int fd)
 {
-	struct sigaction action = { .sa_handler = interrupt, .sa_flags = SA_RESETHAND | SA_RESTART };
+	struct sigaction action = { .sa_handler = interrupt,
+				    .sa_flags = SA_RESETHAND | SA_RESTART };
 
 	recording_fd = fd;
 	null_fd = open("/dev/null", O_RDONLY | O_CLOEXEC);
@@ -208,7 +209,8 @@ static int run_records(struct session *session, struct error *err)
 	}
 	progress_finish(&progress);
 	if (interrupted)
-		return error_set(err, -EINTR, "%s: interrupted after packet %" PRIu64, session->name, tally->packets);
+		return error_set(err, -EINTR, "%s: interrupted after packet %" PRIu64,
+				 session->name, tally->packets);
 	return result;
 }
 

@@ -94,7 +94,8 @@ class Guest:
 
 def _card(netdev: str, number: int) -> list[str]:
     return ["-netdev", f"{netdev},id=n{number}", "-device",
-            f"virtio-net-pci,netdev=n{number},mac=52:54:00:00:00:{number:02x},ctrl_vlan=off,romfile="]
+            f"virtio-net-pci,netdev=n{number},mac=52:54:00:00:00:{number:02x},"
+            "ctrl_vlan=off,romfile="]
 
 
 def _command(kernel: Kernel, initramfs: Path, control: int, wire: int) -> list[str]:

@@ -10,8 +10,8 @@ from .kernels import PATH, Kernel, VmError, run
 
 TOOLS = ["bash", "busybox", "ethtool", "ip", "ipvsadm", "modprobe", "sysctl", "tc"]
 MODULES = ["virtio_pci", "virtio_console", "virtio_net", "8021q", "dummy", "fou", "fou6", "ipip",
-           "ip6_tunnel", "sit", "veth", "sch_ingress", "cls_bpf", "crc32c_generic", "ip_vs", "ip_vs_mh",
-           "ip_vs_sh", "ip_vs_wrr"]
+           "ip6_tunnel", "sit", "veth", "sch_ingress", "cls_bpf", "crc32c_generic", "ip_vs",
+           "ip_vs_mh", "ip_vs_wrr"]
 
 
 def find_tool(name: str) -> Path:
@@ -38,6 +38,6 @@ def build_initramfs(kernel: Kernel, programs: Mapping[str, Path], folder: Path) 
         link = root / inside.lstrip("/")
         link.parent.mkdir(parents=True, exist_ok=True)
         link.symlink_to(source.resolve())
-    run("sh", "-c", 'find . | cpio --create --dereference --format=newc --owner=0:0 > "$0"', archive,
-        cwd=root)
+    run("sh", "-c", 'find . | cpio --create --dereference --format=newc --owner=0:0 > "$0"',
+        archive, cwd=root)
     return archive

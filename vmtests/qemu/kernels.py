@@ -1,4 +1,4 @@
-"""Debian's cloud kernels, fetched with apt and unpacked into the user's cache. None is installed."""
+"""Debian's cloud kernels, fetched with apt and unpacked into the user's cache, not installed."""
 
 import os
 import re

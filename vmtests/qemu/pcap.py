@@ -19,4 +19,5 @@ def read_frames(path: Path) -> Iterator[bytes]:
 
 def write_frame(file: BinaryIO, frame: bytes) -> None:
     """Stamps it with the present time. The file starts with HEADER."""
-    file.write(RECORD.pack(*divmod(time.time_ns() // 1000, 1000000), len(frame), len(frame)) + frame)
+    stamp = divmod(time.time_ns() // 1000, 1000000)
+    file.write(RECORD.pack(*stamp, len(frame), len(frame)) + frame)

@@ -117,8 +117,8 @@ class Site:
 
 @contextlib.contextmanager
 def site(guest: Guest, steps: Sequence[str], ports: Sequence[int] = (80,)) -> Iterator[Site]:
-    """The backends follow the named steps of docs/backends.md, and serve HTTP on the ports. With the
-    step "vlan", every host is on that VLAN."""
+    """The backends follow the named steps of docs/backends.md, and serve HTTP on the ports. With
+    the step "vlan", every host is on that VLAN."""
     made = Site(guest, "vlan" in steps)
     try:
         made.build(steps, ports)

@@ -1,8 +1,9 @@
-#include "replay/report.h"
+#include "cli/replay/report.h"
 
 #include <inttypes.h>
 #include <string.h>
 
+#include "cli/tables/common.h"
 #include "dataplane/dataplane.h"
 #include "replay/flows.h"
 
@@ -193,11 +194,6 @@ static int address_width(const struct tally *tally)
 			width = size > width ? size : width;
 		}
 	return width;
-}
-
-static const char *plural(uint64_t count)
-{
-	return count == 1 ? "" : "s";
 }
 
 static void print_service(FILE *to, const struct tally_service *service, int width)
