@@ -184,13 +184,13 @@ def changes(report: Report) -> None:
         site.start()
         times: dict[str, list[float]] = {}
         for address in site.members[0][:20]:
-            for verb, fields in (("remove", {}), ("add", {}), ("drain", {}), ("enable", {}),
-                                 ("weight", {"weight": 2})):
-                times.setdefault(verb, []).append(site.change(verb, address=address, **fields))
+            for verb in ("remove", "add", "drain", "enable", "weight"):
+                more = {"weight": 2} if verb == "weight" else {}
+                times.setdefault(verb, []).append(site.change(verb, address=address, **more))
             site.balancer.ask("backend reset")
     for verb, taken in times.items():
         report.row(f"backend {verb}", statistics.median(taken), "ms", 20)
-    report.row("the slowest of them all", max(map(max, times.values())), "ms")
+    report.row("the slowest of them all", max(max(taken) for taken in times.values()), "ms")
 
 
 def measure(shape: Shape, count: int) -> dict[str, float]:

@@ -4,13 +4,10 @@ The clock starts before the write is sent to etcd, and stops when `status` on th
 shows the change. It therefore includes etcd's commit, and the time of asking.
 """
 
-import json
-import socket
 import statistics
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 from fleet import Cluster, Site
 from lab import ECHO_PORT, Balancer, Lab, service, unavailable
@@ -18,16 +15,8 @@ from lab import ECHO_PORT, Balancer, Lab, service, unavailable
 ROUNDS, TARGET_SECONDS = 20, 1.0
 
 
-def status(balancer: Balancer) -> Any:
-    """Asks the control socket, since starting the command would take longer than the change."""
-    with socket.socket(socket.AF_UNIX) as control, control.makefile() as reader:
-        control.connect(str(balancer.run_dir / "control"))
-        control.sendall(b'{"command": "status"}\n')
-        return json.loads(reader.readline())
-
-
 def backend_count(balancer: Balancer) -> int:
-    return len(status(balancer)["services"][0]["backends"])
+    return len(balancer.ask("status")["services"][0]["backends"])
 
 
 def seconds_until(lab: Lab, count: int, change: Callable[[], object]) -> float:
@@ -72,7 +61,7 @@ def registrations(site: Site) -> float:
 def failovers(site: Site) -> float:
     seconds = []
     for count in range(2, 7):
-        watched = site.etcd.member_at(status(site.lab.balancer)["fleet"]["endpoint"])
+        watched = site.etcd.member_at(site.lab.balancer.ask("status")["fleet"]["endpoint"])
         with site.etcd.unplugged(watched):
             seconds.append(seconds_until(site.lab, count, lambda: publish(site, count)))
     return show("published as the watched member falls silent", seconds)

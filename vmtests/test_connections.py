@@ -1,5 +1,6 @@
 """Nothing that an operator does to one balancer breaks a connection or loses a packet."""
 
+import contextlib
 import random
 import shutil
 import signal
@@ -108,12 +109,22 @@ def test_connections_survive_an_addition_and_restarts_only_with_tracking(echo_la
 SWAP_FOR_EVER = 'while for w in 1 5 2 9; do "$0" backend weight echo "$1" $w || exit; done; do :; done'
 
 
+@contextlib.contextmanager
+def undisturbed_traffic(lab):
+    """No connection of the pool may break, no datagram be lost, and no UDP flow move."""
+    with Pool(lab.client, SERVICE[6]) as pool, DatagramLoad(lab.client, SERVICE[4]) as load:
+        yield pool, load
+        assert pool.check() == []
+    assert load.failures == []
+    assert all(len(backends) == 1 for backends in load.reached.values())
+
+
 def test_sigkill_in_the_middle_of_swaps_loses_and_moves_nothing(echo_lab):
     lab, balancer, chance = echo_lab, echo_lab.balancer, random.Random(3)
     # A large table keeps the daemon inside a swap for most of the time.
     balancer.start([service("echo", ECHO_PORT, lab.backends, protocol=["tcp", "udp"],
                             table_size=655373)])
-    with Pool(lab.client, SERVICE[6]) as pool, DatagramLoad(lab.client, SERVICE[4]) as load:
+    with undisturbed_traffic(lab) as (pool, load):
         for _ in range(10):
             pool.open(20)
             swapper = balancer.spawn("sh", "-c", SWAP_FOR_EVER, RINGLB, lab.backends[0].address[4])
@@ -125,9 +136,6 @@ def test_sigkill_in_the_middle_of_swaps_loses_and_moves_nothing(echo_lab):
             pool.open(20)
             assert pool.check() == []
             balancer.start()
-        assert pool.check() == []
-    assert load.failures == []
-    assert all(len(backends) == 1 for backends in load.reached.values())
 
 
 def test_sigkill_while_starting_or_resizing_maps_loses_and_moves_nothing(echo_lab):
@@ -147,7 +155,7 @@ def test_sigkill_while_starting_or_resizing_maps_loses_and_moves_nothing(echo_la
 
     configure(0)
     start_takes = seconds(balancer.start)
-    with Pool(lab.client, SERVICE[6]) as pool, DatagramLoad(lab.client, SERVICE[4]) as load:
+    with undisturbed_traffic(lab) as (pool, _):
         configure(1)
         reload_takes = seconds(lambda: balancer.ask("reload"))
         for turn in range(2, 8):
@@ -163,9 +171,6 @@ def test_sigkill_while_starting_or_resizing_maps_loses_and_moves_nothing(echo_la
             pool.open(20)
             assert pool.check() == []
             balancer.start()
-        assert pool.check() == []
-    assert load.failures == []
-    assert all(len(backends) == 1 for backends in load.reached.values())
 
 
 def test_a_new_binary_replaces_the_program_and_adopts_the_counters(echo_lab):

@@ -92,7 +92,7 @@ static void print_notes(const json_t *backend)
 		if (since && strftime(when, sizeof(when), "%F %T", localtime(&since)))
 			printf(", since %s", when);
 	}
-	if (*cli_json_text(backend, "next_hop_problem"))
+	if (!strstr(cli_json_text(backend, "reason"), cli_json_text(backend, "next_hop_problem")))
 		printf("  %s", cli_json_text(backend, "next_hop_problem"));
 }
 

@@ -105,8 +105,10 @@ static int open_parts(struct daemon *daemon, struct error *err)
 	const struct dataplane_options pinned = { .pin_dir = options->pin_dir };
 
 	daemon->base = event_base_new();
-	if (!daemon->base)
-		return error_system(err, -ENOMEM, "cannot start the event loop");
+	if (!daemon->base) {
+		error_system(err, -ENOMEM, "cannot start the event loop");
+		return -ENOMEM;
+	}
 	return daemon_load_file(options->config_path, &daemon->file, err)
 		       ?: folders_lock(options->run_dir, options->pin_dir, &daemon->locks, err)
 		       ?: overrides_load(options->run_dir, &daemon->overrides, err)
