@@ -211,6 +211,7 @@ static void always_keeps_flows_through_changes_of_backends(void **state)
 static void flows_outlast_changes_of_every_setting_and_restarts(void **state)
 {
 	run_seeds(NULL, true);
+	run_seed(9, NULL, true); /* a flow comes back between two changes of geometry */
 	run_seed(8, NULL, true); /* max_flows falls just as a watch settles */
 }
 

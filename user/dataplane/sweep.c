@@ -212,10 +212,12 @@ static bool has_vacated_seats(const struct service_view *view)
 	return false;
 }
 
-static bool has_ended_cohort(const struct stored_service *stored, uint64_t now)
+/* Records from before a change of geometry must go when its watch ends, or a flow that comes back
+ * would have two. */
+static bool has_ended_timer(const struct stored_service *stored, uint64_t now)
 {
-	for (int cohort = 1; cohort <= LB_COHORT_MASK; cohort++)
-		if (stored_timer_ended(stored, cohort, now))
+	for (int timer = TIMER_GEOMETRY; timer <= LB_COHORT_MASK; timer++)
+		if (stored_timer_ended(stored, timer, now))
 			return true;
 	return false;
 }
@@ -223,9 +225,9 @@ static bool has_ended_cohort(const struct stored_service *stored, uint64_t now)
 static bool wants_pass(const struct dataplane *dp, const struct service_view *view, uint64_t waited)
 {
 	if (dp->manual_clock)
-		return view->stored->watched &&
-		       (waited >= stored_lifetime(view->stored) / PASSES_IN_A_LIFETIME ||
-			has_ended_cohort(view->stored, dp->clock));
+		return has_ended_timer(view->stored, dp->clock) ||
+		       (view->stored->watched &&
+			waited >= stored_lifetime(view->stored) / PASSES_IN_A_LIFETIME);
 	return view->stored->watched || view->head->always[LB_TCP] || view->head->always[LB_UDP] ||
 	       has_vacated_seats(view);
 }
