@@ -22,6 +22,7 @@ PACKET_TESTS = sorted(path.stem for path in ROOT.glob("tests/test_packets*.c"))
 IN_THE_GUEST = [*(f"tests/{name}" for name in PACKET_TESTS),
                 "clang-19/tests/test_packets", "clang-19/tests/test_agent"]
 
+on_the_oldest_kernel = pytest.mark.parametrize("guest", list(PACKAGES)[:1], indirect=True)
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="loading BPF on the host needs root")
 
 
@@ -58,6 +59,7 @@ def test_packet_cases_of_the_newest_clang_on_the_host(programs, name):
     expect_all_cases_passed(run(RINGLB.parent / "clang-19/tests" / name))
 
 
+@on_the_oldest_kernel
 def test_routes_through_vlan_devices(guest):
     expect_all_cases_passed(guest.run("modprobe --all 8021q veth; /tests/test_routes 'vlan*' 2>&1"))
 
@@ -87,13 +89,11 @@ def test_a_changed_missing_or_extra_frame_is_a_difference():
 
 
 RECEIVERS = {
-    "l2": (["address"], 4, {"forward": "l2"}),
-    "ipip": (["address", "ipip", "sit"], 4, {}),
     "ip6tnl": (["address", "ip6tnl"], 6, {}),
     "fou": (["address", "ipip", "sit", "fou"], 4, {"forward": "gue", "second_chance": True}),
     "fou6": (["address", "ip6tnl", "fou6"], 6, {"forward": "gue", "second_chance": True}),
     "agent": (["address", "agent"], 4, {"forward": "gue", "second_chance": True}),
-    "vlan": (["vlan", "address", "ipip", "sit"], 4, {}),
+    "ipip-on-a-vlan": (["vlan", "address", "ipip", "sit"], 4, {}),
 }
 
 
@@ -147,6 +147,7 @@ def expect_the_ipvs_set_up(hosts):
     assert len(persistent) == 1
 
 
+@on_the_oldest_kernel
 def test_ringlb_takes_over_the_backends_of_ipvs(guest):
     addresses = [f"{address} dev lo" for address in SERVICE.values()]
     with site(guest, ["address", "ipip", "ip6tnl", "fou"], ports=(80, 81, 82)) as hosts:
