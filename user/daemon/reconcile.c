@@ -47,7 +47,6 @@ static int apply(struct daemon *daemon, const struct config *config, struct erro
 	int result;
 
 	daemon->applying = config;
-	daemon->breathed = clock_now_ms();
 	result = dataplane_apply(daemon->dataplane, &desired, err);
 	daemon->applying = NULL;
 	return result;

@@ -109,6 +109,7 @@ int daemon_reload(struct daemon *daemon, struct error *err)
 
 	notify_reloading();
 	result = daemon_load_file(daemon->options.config_path, &file, err);
+	control_answer_questions(daemon->control);
 	if (!result)
 		result = switch_file(daemon, file, err);
 	daemon->reloads++;

@@ -23,7 +23,7 @@ struct health {
 	char *run_dir;
 	bool followed, unsaved;
 	struct event *announce, *save;
-	int64_t gather_ms, next_save, next_probe_warning, next_save_warning;
+	int64_t next_announce, next_save, next_probe_warning, next_save_warning;
 	void (*changed)(void *context);
 	void *context;
 };
@@ -67,8 +67,8 @@ static void save_soon(struct health *health)
 		clock_arm(health->save, health->next_save - clock_now_ms());
 }
 
-/* Verdicts are gathered for as long as the daemon last took to act on them; else, while thousands
- * come in, it would do nothing but act and their probes would time out. */
+/* After acting on verdicts the daemon rests for as long as that took; else, while thousands come
+ * in, it would do nothing but act and their probes would time out. */
 static void on_announce(evutil_socket_t fd, short events, void *context)
 {
 	struct health *health = context;
@@ -78,8 +78,17 @@ static void on_announce(evutil_socket_t fd, short events, void *context)
 	if (health->changed)
 		health->changed(health->context);
 	taken = clock_now_ms() - start;
-	health->gather_ms = taken < LONGEST_GATHER_MS ? taken : LONGEST_GATHER_MS;
+	health->next_announce =
+		start + taken + (taken < LONGEST_GATHER_MS ? taken : LONGEST_GATHER_MS);
 	event_base_update_cache_time(health->scheduler.prober.base);
+}
+
+static void announce_soon(struct health *health)
+{
+	int64_t rest = health->next_announce - clock_now_ms();
+
+	if (!evtimer_pending(health->announce, NULL))
+		clock_arm(health->announce, rest > GATHER_MS ? rest : GATHER_MS);
 }
 
 static void note_unsent(struct health *health, struct check *check, const char *reason)
@@ -107,8 +116,7 @@ static void on_result(void *context, struct check *check, enum probe_result resu
 		return;
 	check_log_verdict(check);
 	save_soon(health);
-	if (!evtimer_pending(health->announce, NULL))
-		clock_arm(health->announce, GATHER_MS + health->gather_ms);
+	announce_soon(health);
 }
 
 static void on_crowded(void *context)
