@@ -81,6 +81,26 @@ def test_card_sends_what_replay_writes(guest):
     assert bool(result.too_long) == (guest.kernel.series == "6.1")
 
 
+def test_an_mtu_too_large_for_native_mode_is_named_with_a_remedy_that_works(guest):
+    if guest.kernel.series != "6.1":
+        pytest.skip("this kernel's virtio-net has native XDP at a jumbo MTU")
+    settings = {"interfaces": ["lan0", "lan1"], "max_flows": 10000, "services": []}
+    guest.ip("link set lan1 mtu 9000")
+    configure(guest, {**settings, "xdp_mode": "native"})
+    refused = guest.attempt(f"timeout 120 ringlb run -c {CONFIG}")
+    assert refused.status == 1
+    for phrase in ("lan1: cannot attach", "MTU (9000)", "`ip link set lan1 mtu 1500`"):
+        assert phrase in refused.stderr
+    assert "xdp" not in guest.run("ip link show")
+
+    configure(guest, {**settings, "interfaces": []})
+    with balancing(guest, "lan1"):
+        notice = guest.run("ringlb attach lan1 2>&1")
+        assert "lan1: falling back to generic" in notice and "MTU (9000)" in notice
+        guest.run("ringlb detach lan1; ip link set lan1 mtu 1500; ringlb attach lan1")
+        assert status(guest)["interfaces"][0]["mode"] == "native"
+
+
 def test_a_changed_missing_or_extra_frame_is_a_difference():
     assert first_difference([b"a", b"b"], [b"a", b"b"]) is None
     for received in ([b"a", b"c"], [b"a"]):
