@@ -15,5 +15,5 @@
 	X(doctor) X(trace) X(top) X(import_ipvs) X(import_keepalived)
 // clang-format on
 
-#define DECLARE_COMMAND(name) extern const struct cli_command command_##name __attribute__((weak));
+#define DECLARE_COMMAND(name) extern const struct cli_command command_##name;
 COMMANDS(DECLARE_COMMAND)

@@ -26,7 +26,7 @@ static bool in_group(const struct cli_command *command, const char *word)
 {
 	size_t length = strlen(word);
 
-	return command && !strncmp(command->name, word, length) && command->name[length] == ' ';
+	return !strncmp(command->name, word, length) && command->name[length] == ' ';
 }
 
 /* Lists the commands that start with `group`, or all of them. */
@@ -34,7 +34,7 @@ static void print_commands(FILE *to, const char *group)
 {
 	fprintf(to, "Usage: ringlb COMMAND [OPTION]...\n\nCommands:\n");
 	for (size_t i = 0; i < COMMAND_COUNT; i++)
-		if (commands[i] && (!group || in_group(commands[i], group)))
+		if (!group || in_group(commands[i], group))
 			fprintf(to, "  %-18s %s\n", commands[i]->name, commands[i]->summary);
 	fprintf(to,
 		"\n`ringlb COMMAND --help` describes one; `ringlb --version` names the release.\n");
@@ -197,7 +197,7 @@ static int dispatch(char **words, size_t count)
 	if (first && (!strcmp(first, "--version") || !strcmp(first, "-V")))
 		return puts("ringlb " RINGLB_VERSION) < 0;
 	for (size_t i = 0; first && i < COMMAND_COUNT; i++) {
-		if (commands[i] && !strcmp(commands[i]->name, first))
+		if (!strcmp(commands[i]->name, first))
 			return run_command(commands[i], words, count, at, 1);
 		if (!in_group(commands[i], first))
 			continue;

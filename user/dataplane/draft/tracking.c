@@ -32,6 +32,20 @@ static bool is_unused(const struct draft *draft)
 	return false;
 }
 
+/* A shorter timeout gives every record a fresh start. The watch on a change of geometry has to
+ * outlast those that still name a slot of the old one. */
+static void set_idle_timeout(struct draft *draft, int protocol)
+{
+	const struct config_service *service = draft->service;
+	uint32_t ticks =
+		service->protocols[protocol] ? ticks_of(service->idle_timeout[protocol]) : 0;
+	struct stored_service *stored = &draft->stored;
+
+	if (ticks < stored->idle_ticks[protocol] && stored->timers[TIMER_GEOMETRY])
+		stored->timers[TIMER_GEOMETRY] = draft->now;
+	stored->idle_ticks[protocol] = ticks;
+}
+
 static void change_mode(struct draft *draft, int protocol)
 {
 	enum stored_tracking was = draft->stored.tracking[protocol];
@@ -39,8 +53,7 @@ static void change_mode(struct draft *draft, int protocol)
 	struct stored_service *stored = &draft->stored;
 
 	stored->tracking[protocol] = mode;
-	stored->idle_ticks[protocol] =
-		mode == STORED_UNSERVED ? 0 : ticks_of(draft->service->idle_timeout[protocol]);
+	set_idle_timeout(draft, protocol);
 	draft->head.always[protocol] = mode == STORED_ALWAYS ? LB_WATCHED : 0;
 	if (mode != STORED_ALWAYS)
 		stored->lingering[protocol] = false;
