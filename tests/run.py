@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 LIMIT_SECONDS = 720
+SLOW = {"test_qemu", "test_package", "test_operations_vm"}
 CMOCKA = re.compile(r"\[ *(?P<result>OK|FAILED|ERROR|SKIPPED) *\] (?P<case>[A-Za-z]\S*)$", re.M)
 PYTEST = re.compile(r"^\S+?::(?P<case>.+?) (?P<result>PASSED|FAILED|ERROR|SKIPPED)\b", re.M)
 RESULTS = {"OK": "passed", "PASSED": "passed", "SKIPPED": "skipped"}
@@ -35,7 +36,7 @@ def pytest_job(path: Path, program: Path, label: str = "") -> Job:
 
 def list_jobs(build: Path) -> list[Job]:
     """The slow ones come first, so that none is left running alone at the end."""
-    slow_first = sorted(Path("vmtests").glob("test_*.py"), key=lambda p: ("qemu" not in p.name, p))
+    slow_first = sorted(Path("vmtests").glob("test_*.py"), key=lambda p: (p.stem not in SLOW, p))
     jobs = [Job("lint", ["nice", "make", "--no-print-directory", f"O={build}", "lint"], None)]
     jobs += [pytest_job(path, build / "ringlb") for path in slow_first]
     jobs.append(pytest_job(Path("vmtests/test_daemon.py"), build / "sanitized/ringlb", " (sanitized)"))

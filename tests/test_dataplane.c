@@ -97,6 +97,14 @@ static void a_packet_on_another_cpu_sees_one_table_or_the_other(void **state)
 	assert_int_equal(farm_totals().outcomes[LB_FORWARDED], sender.sent);
 }
 
+static void swap_for_ever(void)
+{
+	for (int set = 0;; set = !set) {
+		choose_set(set);
+		farm_apply();
+	}
+}
+
 static void a_kill_in_the_middle_of_a_swap_leaves_one_whole_table(void **state)
 {
 	static int allowed[2][FLOWS];
@@ -109,10 +117,8 @@ static void a_kill_in_the_middle_of_a_swap_leaves_one_whole_table(void **state)
 		pid_t child = fork();
 		int set;
 
-		for (int swap = 0; child == 0; swap++) {
-			choose_set(swap % 2);
-			farm_apply();
-		}
+		if (child == 0)
+			swap_for_ever();
 		usleep(5000 + rand_r(&seed) % 30000);
 		kill(child, SIGKILL);
 		waitpid(child, NULL, 0);

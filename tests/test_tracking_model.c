@@ -190,7 +190,7 @@ static void run_seed(unsigned int seed, const char *tracking, bool settings)
 
 static void run_seeds(const char *tracking, bool settings)
 {
-	unsigned int seeds = getenv("SEEDS") ? strtoul(getenv("SEEDS"), NULL, 10) : 2;
+	unsigned int seeds = strtoul(getenv("SEEDS") ?: "2", NULL, 10);
 
 	for (unsigned int seed = 1; seed <= seeds; seed++)
 		run_seed(seed, tracking, settings);

@@ -28,7 +28,7 @@ sanitized-tests:
 test:
 	$(Q).ci/install-packages test
 	$(Q)echo 'Building the program and the tests, plain and with sanitizers'
-	$(Q)$(MAKE) --no-print-directory -j$$(nproc) all unit-tests benchmarks sanitized-tests \
+	$(Q)$(MAKE) --no-print-directory -j$$(nproc) all unit-tests benchmarks vm-programs sanitized-tests \
 		$(if $(V),,>/dev/null)
 	$(Q)$(PYTHON) -B tests/run.py $(O) $(ONLY)
 

@@ -49,7 +49,7 @@ static int read_text(const char *key, const json_t *value, char *to, size_t size
 	if (!text || !*text || strlen(text) >= size)
 		return error_set(err, -EINVAL, "%s %s is not a text of 1 to %zu bytes", key,
 				 QUOTED(text ? text : ""), size - 1);
-	memcpy(to, text, strlen(text));
+	memcpy(to, text, strlen(text) + 1);
 	return 0;
 }
 

@@ -9,9 +9,10 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "agent.skel.h"
 #include "dataplane/bpf_support.h"
 #include "gue.h"
+
+#include "agent.skel.h"
 
 enum {
 	MOST_MAPS = 16
@@ -166,7 +167,7 @@ static int read_addresses(int fd, uint32_t most, struct agent_report *out)
 	struct agent_config *config = &out->config;
 	struct agent_address key;
 
-	config->addresses = calloc(most, sizeof(*config->addresses));
+	config->addresses = calloc(most + 1, sizeof(*config->addresses));
 	if (!config->addresses)
 		return -ENOMEM;
 	for (void *last = NULL; !bpf_map_get_next_key(fd, last, &key); last = &key)
@@ -180,7 +181,7 @@ static int read_sources(int fd, uint32_t most, struct agent_report *out)
 	struct agent_config *config = &out->config;
 	struct agent_prefix key;
 
-	config->sources = calloc(most, sizeof(*config->sources));
+	config->sources = calloc(most + 1, sizeof(*config->sources));
 	if (!config->sources)
 		return -ENOMEM;
 	for (void *last = NULL; !bpf_map_get_next_key(fd, last, &key); last = &key)

@@ -5,6 +5,10 @@
 
 #include "config/error.h"
 
+/* Declared again, ahead of any skeleton: the static analyser assumes that a function from a system
+ * header frees nothing. */
+void bpf_object__destroy_skeleton(struct bpf_object_skeleton *s);
+
 /* Fails with the names of the capabilities that are missing. */
 int bpf_require_privilege(struct error *err);
 

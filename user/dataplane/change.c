@@ -102,6 +102,7 @@ static uint16_t take_id(struct writer *writer)
 
 static int write_services(struct writer *writer, struct change *change, struct error *err)
 {
+	struct lb_header *header = dataplane_header(writer->dp);
 	struct draft *draft = &writer->draft;
 
 	for (size_t i = 0; i < writer->config->service_count; i++) {
@@ -111,8 +112,8 @@ static int write_services(struct writer *writer, struct change *change, struct e
 
 		draft->service = &writer->config->services[i];
 		draft->index = i;
-		draft->old = old ? stored_view(dataplane_header(writer->dp), old->offset)
-				 : (struct service_view){ 0 };
+		draft->old = old && header ? stored_view(header, old->offset)
+					   : (struct service_view){ 0 };
 		service->id = old ? old->id : take_id(writer);
 		result = service_write(writer->dp, draft, old, &writer->to, service, err);
 		if (result)

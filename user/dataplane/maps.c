@@ -6,9 +6,10 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "balancer.skel.h"
 #include "dataplane/bpf_support.h"
 #include "dataplane/jiffies.h"
+
+#include "balancer.skel.h"
 
 enum {
 	DATAGRAMS = 16384,
@@ -93,7 +94,7 @@ static int adopt_arena(struct maps *maps, const char *pin_dir, struct error *err
 		return 0;
 	if (id < 0 && id != -EPROTO)
 		return error_system(err, id, "cannot open %s/arena", pin_dir);
-	if (id < 0 || array_map_all(&maps->arena, err))
+	if (id < 0 || array_map_all(&maps->arena, err) || !maps->arena.memory)
 		return refuse_layout(pin_dir, foreign, err);
 	header = maps->arena.memory;
 	if (header->magic != LB_MAGIC)

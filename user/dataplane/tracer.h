@@ -15,7 +15,7 @@ struct tracer_options {
 	uint16_t client_port; /* 0: any */
 	bool unmatched;       /* also what is passed to the host */
 	bool drops_only;
-	uint32_t rate;        /* events a second on each CPU; 0: as many as the buffer takes */
+	uint32_t rate; /* events a second on each CPU; 0: as many as the buffer takes */
 };
 
 struct traced_packet {

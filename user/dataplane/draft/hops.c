@@ -78,7 +78,7 @@ static size_t list_guesses(const struct draft *draft, const struct cached_ring *
 static void append_guesses(const struct draft *draft, const struct cached_ring *ring, uint32_t slot,
 			   const struct weightless *weightless, struct hop_list *list)
 {
-	uint16_t members[CACHED_PREFERENCES];
+	uint16_t members[CACHED_PREFERENCES] = { 0 };
 	size_t count = list_guesses(draft, ring, slot, members), next = 0;
 
 	while (next < count && list->count < FIRST_GUESSES)
