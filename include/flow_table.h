@@ -13,8 +13,8 @@ enum {
 	LB_WAYS = 4,
 	LB_FLOW_PROBES = 5,
 	LB_SLOT_MASK = (1 << 21) - 1,
-	LB_FRONT_SHIFT = 5,   /* the front is 1/32 of the buckets */
-	LB_BUCKET_GRAIN = 64, /* their number is a multiple of this, so both parts are even */
+	LB_FRONT_SHIFT = 7,   /* the front is about 1/128 of the buckets */
+	LB_BUCKET_GRAIN = 64, /* their number is a multiple of this */
 	LB_REFRESH_SHIFT = 5, /* `seen` lags by at most 1/32 of the idle timeout */
 };
 
@@ -79,7 +79,7 @@ LB_INLINE __s64 lb_lifetime(__u32 idle_ticks)
 /* Depends on no bit of the slot, so a record can be found after a change of geometry. */
 LB_INLINE __u32 lb_bucket_index(__u64 tag, __u32 probe, __u32 buckets)
 {
-	__u32 front = buckets >> LB_FRONT_SHIFT;
+	__u32 front = ((buckets >> LB_FRONT_SHIFT) + 2) & ~1U;
 	__u64 fraction = probe < 3 ? tag >> 32 : (__u32)(tag >> 21) * 0x9e3779b1U;
 
 	if (probe == 0)

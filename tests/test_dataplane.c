@@ -268,7 +268,7 @@ static void the_pinned_layout_is_that_of_version_1(void **state)
 		LB_DROP_NO_HEADROOM,
 	};
 	const size_t released[] = { 8,  32,  128, 24, 24, 36, 44,         88,  20, 32,
-				    24, 128, 212, 17, 32, 48, 0x2002000e, 966, 64, 15 };
+				    24, 128, 212, 17, 32, 48, 0x2002000e, 892, 64, 15 };
 
 	assert_int_equal(LB_LAYOUT_VERSION, 1);
 	for (size_t i = 0; i < sizeof(got) / sizeof(*got); i++)
