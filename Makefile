@@ -14,7 +14,7 @@ USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DRINGLB_VERSION='"$(VERSION)"' -Iinclude
 TEST_FLAGS := $(USER_FLAGS) -Itests
 BPF_FLAGS := -target bpf -mcpu=v3 -std=gnu11 -O2 -g -Wall -Wextra $(WERROR) -Iinclude \
 	-fdebug-prefix-map=$(CURDIR)=. -idirafter /usr/include/$(shell $(CC) -print-multiarch)
-LDLIBS = $(shell pkg-config --libs $(LIBRARIES)) -lm
+LDLIBS = $(shell pkg-config --libs $(LIBRARIES)) -lm -pthread
 
 SOURCES := $(sort $(shell find user -name '*.c'))
 OBJECTS := $(SOURCES:%.c=$(O)/%.o)

@@ -159,6 +159,25 @@ static void a_table_that_is_shared_changes_for_one_service_only(void **state)
 	assert_memory_not_equal(before, farm.table, sizeof(before));
 }
 
+static void rings_built_side_by_side_give_each_service_its_own_table(void **state)
+{
+	static uint16_t table[CONFIG_DEFAULT_TABLE_SIZE];
+	struct error err;
+
+	farm_open(1, false);
+	farm.other_services = 40;
+	farm.others_differ = true;
+	farm_apply();
+	for (size_t i = 1; i <= farm.other_services; i++) {
+		struct ring *ring;
+
+		assert_int_equal(service_ring_new(&farm.config->services[i], &ring, &err), 0);
+		dataplane_table(farm.dataplane, i, table);
+		assert_memory_equal(table, ring_home(ring), sizeof(table));
+		ring_free(ring);
+	}
+}
+
 static void memory_follows_the_configuration_and_counters_go_on(void **state)
 {
 	static const uint32_t services[] = { 0, 400, 0 };
@@ -282,6 +301,7 @@ int main(void)
 		FARM_CASE(a_kill_in_the_middle_of_a_swap_leaves_one_whole_table),
 		FARM_CASE(a_change_rebuilds_only_the_tables_that_it_affects),
 		FARM_CASE(a_table_that_is_shared_changes_for_one_service_only),
+		FARM_CASE(rings_built_side_by_side_give_each_service_its_own_table),
 		FARM_CASE(memory_follows_the_configuration_and_counters_go_on),
 		FARM_CASE(tables_past_the_limit_are_refused_and_change_nothing),
 		FARM_CASE(replacing_backends_for_ever_leaks_nothing),

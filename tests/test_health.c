@@ -219,7 +219,7 @@ static void equal_checks_of_a_backend_share_one_probe(void **state)
 	two_hosts_spin(50);
 	assert_int_equal(totals().checks, 3);
 	assert_int_equal(totals().passed + totals().failed, 3);
-	assert_int_equal(server->requests, 1);
+	assert_int_equal(server->requests, 2); /* one for tcp, one for http */
 	assert_int_equal(verdict(1, 0).health, HEALTH_DOWN);
 	assert_int_equal(verdict(1, 1).health, HEALTH_UP);
 }

@@ -119,7 +119,8 @@ static void tcp_needs_a_listener_and_leaves_no_connection(void **state)
 	expect(PATIENT "type: tcp", NULL);
 	for (int host = NEAR; host <= FAR; host++)
 		two_hosts_run(host, "test -z \"$(ss -Htn state connected)\"");
-	assert_int_equal(server->requests, 0);
+	two_hosts_spin(50);
+	assert_int_equal(server->requests, strcmp(way->via, "direct") == 0);
 	expect(PATIENT "type: tcp, port: 81", "tcp port 81");
 	drop_on_far_host("tcp dport 80");
 	expect(SOON "type: tcp", "no answer in 100 ms");

@@ -95,8 +95,8 @@ static void print_config(FILE *yaml, int *number_of)
 	for (uint32_t i = 0; i < farm.other_services; i++)
 		fprintf(yaml,
 			"- {name: other%u, address: 192.0.2.10, port: %u, backends: [10.9.9.1, "
-			"10.9.9.2]}\n",
-			i, 1000 + i);
+			"10.9.%u.2]}\n",
+			i, 1000 + i, farm.others_differ ? i : 0);
 }
 
 static void describe(void *number_of, size_t service, size_t backend, struct backend_condition *out)

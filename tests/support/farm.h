@@ -30,7 +30,8 @@ struct farm {
 	struct farm_backend backends[FARM_BACKENDS];
 	const char *name, *tracking, *hash_key, *keys;
 	uint32_t idle_timeout, slow_start, table_size, max_flows;
-	bool twin; /* a second service, whose backends are the first three and always up */
+	bool twin;          /* a second service, whose backends are the first three and always up */
+	bool others_differ; /* in their backends */
 	uint32_t other_services; /* they take room, and get no traffic */
 
 	struct dataplane *dataplane;

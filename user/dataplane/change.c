@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <time.h>
 
 #include "dataplane/directory.h"
 #include "dataplane/service_writer.h"
@@ -125,13 +126,36 @@ static int write_services(struct writer *writer, struct change *change, struct e
 	return 0;
 }
 
+static double seconds_now(void)
+{
+	struct timespec time;
+
+	clock_gettime(CLOCK_MONOTONIC, &time);
+	return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+static int build_services(struct writer *writer, struct change *change, struct error *err)
+{
+	const struct dataplane_desired *desired = writer->draft.desired;
+	struct dataplane *dp = writer->dp;
+	uint64_t builds = dp->table_builds;
+	double start = seconds_now();
+	int result;
+
+	ring_cache_fill(&dp->rings, writer->config, desired->breathe, desired->context);
+	result = write_services(writer, change, err);
+	if (dp->table_builds != builds)
+		dp->table_build_seconds += seconds_now() - start;
+	return result;
+}
+
 static int write_all(struct writer *writer, struct change *change, struct error *err)
 {
 	int result;
 
 	if (dataplane_header(writer->dp))
 		pair_services(writer);
-	result = write_services(writer, change, err);
+	result = build_services(writer, change, err);
 	if (result)
 		return result;
 	change->due = writer->draft.due;

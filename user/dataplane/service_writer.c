@@ -4,7 +4,6 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 #include <xxhash.h>
 
 static size_t block_size(size_t seats, size_t quic_ids)
@@ -73,18 +72,9 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 	return hash;
 }
 
-static double seconds_now(void)
-{
-	struct timespec time;
-
-	clock_gettime(CLOCK_MONOTONIC, &time);
-	return time.tv_sec + time.tv_nsec / 1e9;
-}
-
 static int draft_table(struct dataplane *dp, struct draft *draft, uint64_t fingerprint,
 		       struct live_service *out, struct error *err)
 {
-	double start = seconds_now();
 	int result = 0;
 
 	if (!out->ring || out->ring->fingerprint != fingerprint)
@@ -99,7 +89,6 @@ static int draft_table(struct dataplane *dp, struct draft *draft, uint64_t finge
 				    draft->service->name);
 	draft_watches(draft);
 	dp->table_builds++;
-	dp->table_build_seconds += seconds_now() - start;
 	return 0;
 }
 

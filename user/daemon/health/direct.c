@@ -4,6 +4,7 @@
 #include <netinet/tcp.h>
 #include <unistd.h>
 
+#include "daemon/clock.h"
 #include "daemon/health/channel.h"
 #include "daemon/health/watch.h"
 
@@ -69,11 +70,19 @@ static int open_socket(struct channel *channel)
 	return channel->raw ? socket(family, SOCK_RAW | flags, icmp) : fd;
 }
 
-/* A reset then takes the place of the handshake's last ACK, and the server is not woken. */
-static int hold_back_ack(int fd)
+/* Past this many probes in a second, a reset takes the place of the handshake's last ACK, which
+ * saves both ends the making of a connection. */
+static int spare_handshake(struct spare_sockets *spares, int fd)
 {
+	const unsigned int whole_handshakes = 200;
+	int64_t second = clock_now_ms() / 1000;
 	const int off = 0;
 
+	if (spares->second != second)
+		spares->handshakes = 0;
+	spares->second = second;
+	if (spares->handshakes++ < whole_handshakes)
+		return 0;
 	return setsockopt(fd, IPPROTO_TCP, TCP_QUICKACK, &off, sizeof(off));
 }
 
@@ -85,7 +94,7 @@ static int begin_exchange(const struct channel *channel, int fd)
 	struct sockaddr_storage peer;
 	socklen_t size = address_to_socket(&target->destination, port, &peer);
 
-	if (channel->kind == CHANNEL_STREAM && hold_back_ack(fd))
+	if (channel->kind == CHANNEL_STREAM && spare_handshake(channel->spares, fd))
 		return -1;
 	if (connect(fd, (struct sockaddr *)&peer, size) && errno != EINPROGRESS)
 		return -1;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <stddef.h>
+#include <stdint.h>
 
 enum {
 	MOST_SPARE_SOCKETS = 128
@@ -12,6 +13,8 @@ enum {
 struct spare_sockets {
 	int fds[2][MOST_SPARE_SOCKETS];
 	size_t count[2];
+	int64_t second; /* in which `handshakes` have been begun */
+	unsigned int handshakes;
 };
 
 /* An unconnected socket that does not block, and ends its connections with a reset, which leaves no
