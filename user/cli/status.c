@@ -93,7 +93,7 @@ static void print_notes(const json_t *backend)
 			printf(", since %s", when);
 	}
 	if (!strstr(cli_json_text(backend, "reason"), cli_json_text(backend, "next_hop_problem")))
-		printf("  %s", cli_json_text(backend, "next_hop_problem"));
+		printf("  (%s)", cli_json_text(backend, "next_hop_problem"));
 }
 
 static void print_service(const json_t *service)
