@@ -3,12 +3,16 @@
 The router sends everything to one balancer at a time, so a change of balancer moves every flow.
 """
 
+import itertools
 import signal
 
 import pytest
 
 from fleet import Cluster, Site
 from lab import ECHO_PORT, FAMILIES, SERVICE, Pool, service, wait_for
+
+PORTS_FOR_A_TEST = 2000
+first_ports = itertools.count(10000, PORTS_FOR_A_TEST)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +39,10 @@ def lab(site):
 
 @pytest.fixture
 def pool(lab):
+    """Each test has client ports of its own. One that breaks connections leaves their sockets on the
+    backends, and an agent would claim a later connection from the same port for such a socket."""
+    first = next(first_ports)
+    lab.client.sysctl({"net.ipv4.ip_local_port_range": f"{first} {first + PORTS_FOR_A_TEST - 1}"})
     with Pool(lab.client, SERVICE[4]) as connections:
         yield connections
 
