@@ -15,7 +15,11 @@ $(O)/libsupport.a: $(TEST_SUPPORT)
 
 $(O)/tests/test_%: $(O)/tests/test_%.o $(O)/libsupport.a $(O)/libringlb.a
 	$(call step,LINK)
-	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS) -lcmocka -pthread
+	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS) -lcmocka
+
+$(patsubst %.c,$(O)/%,$(wildcard tests/bench/*.c)): %: %.o $(O)/libsupport.a $(O)/libringlb.a
+	$(call step,LINK)
+	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS)
 
 unit-tests: $(UNIT_TESTS)
 

@@ -10,7 +10,7 @@ static int run(const struct cli_args *args)
 		return EXIT_FAILURE;
 	if (cli_has(args, &cli_json_option))
 		return cli_print_json(reply);
-	fputs(json_string_value(json_object_get(reply, "yaml")), stdout);
+	fputs(cli_json_text(reply, "yaml"), stdout);
 	json_decref(reply);
 	return 0;
 }

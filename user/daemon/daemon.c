@@ -183,12 +183,12 @@ static int attach_interfaces(struct daemon *daemon, struct error *err)
 /* A start that fails here changes nothing of what an earlier daemon has left forwarding. */
 static int check_interfaces(const struct config *file, struct error *err)
 {
-	for (size_t i = 0; i < file->interface_count; i++)
-		if (!if_nametoindex(file->interfaces[i]))
-			return error_set(
-				err, -ENODEV,
-				"%s: cannot attach: no such interface; `ip link` lists them",
-				file->interfaces[i]);
+	for (size_t i = 0; i < file->interface_count; i++) {
+		int ifindex = links_find_interface(file->interfaces[i], err);
+
+		if (ifindex < 0)
+			return ifindex;
+	}
 	return 0;
 }
 

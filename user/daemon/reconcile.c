@@ -81,7 +81,8 @@ static int announce_addresses(struct daemon *daemon, struct error *err)
 	return result;
 }
 
-void daemon_advertise(struct daemon *daemon)
+/* Tells the routing daemon and the fleet what is in force. */
+static void advertise(struct daemon *daemon)
 {
 	const struct config *config = daemon->config;
 	struct error err;
@@ -119,7 +120,7 @@ int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error
 	config_free(daemon->config);
 	daemon->config = next;
 	daemon->stale = false;
-	daemon_advertise(daemon);
+	advertise(daemon);
 	return 0;
 }
 
@@ -153,7 +154,7 @@ void daemon_refresh(struct daemon *daemon)
 		log_event(LOG_ERR, "cannot update the tables, and will keep trying: %s", err.text);
 	daemon->stale = failed;
 	if (!failed)
-		daemon_advertise(daemon);
+		advertise(daemon);
 }
 
 void daemon_replay_past(struct daemon *daemon)

@@ -50,8 +50,6 @@ int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error
 int daemon_reconcile(struct daemon *daemon, struct error *err);
 /* For new verdicts, next hops or steps of time. A failure is logged and tried again. */
 void daemon_refresh(struct daemon *daemon);
-/* Tells the routing daemon and the fleet what is in force. */
-void daemon_advertise(struct daemon *daemon);
 /* Lets second chance learn the fleet's earlier memberships. */
 void daemon_replay_past(struct daemon *daemon);
 

@@ -183,18 +183,26 @@ static int check_attachable(const char *pin_dir, const char *name, struct error 
 	return 0;
 }
 
+int links_find_interface(const char *name, struct error *err)
+{
+	int ifindex = (int)if_nametoindex(name);
+
+	return ifindex
+		       ?: error_set(err, -ENODEV,
+				    "%s: cannot attach: no such interface; `ip link` lists them",
+				    name);
+}
+
 int links_attach(const char *pin_dir, const char *name, int program, enum config_xdp_mode mode,
 		 struct error *err)
 {
-	uint32_t ifindex = if_nametoindex(name);
+	int ifindex = links_find_interface(name, err);
 	struct link_info link;
 	int fd, result;
 
+	if (ifindex < 0)
+		return ifindex;
 	err->text[0] = '\0';
-	if (!ifindex)
-		return error_set(err, -ENODEV,
-				 "%s: cannot attach: no such interface; `ip link` lists them",
-				 name);
 	fd = link_open(pin_dir, ifindex, &link);
 	if (fd < 0) {
 		result = check_attachable(pin_dir, name, err);

@@ -10,6 +10,9 @@ struct link_info {
 	enum config_xdp_mode mode; /* native or generic */
 };
 
+/* The index of an interface that is to be attached, or -ENODEV. */
+int links_find_interface(const char *name, struct error *err);
+
 /* Attaches the program, or puts it in place of the one on our link there with no packet lost. A
  * failure leaves the interface as it was. After a fall-back to generic mode, `err` holds the
  * announcement; after any other success it is empty. */

@@ -37,11 +37,13 @@ static void start_draft(struct draft *draft, uint16_t id)
 			draft->old.head ? draft->old.head->counter : counter_pool_take(draft->pool),
 		.gue_port = htobe16(service->gue_port),
 	};
-	draft->stored = (struct stored_service){
-		.dropped_origin = counters_read(draft->counters, draft->head.counter).dropped
-	};
 	if (draft->old.head)
 		draft->stored = *draft->old.stored;
+	else
+		draft->stored = (struct stored_service){
+			.dropped_origin =
+				counters_read(draft->counters, draft->head.counter).dropped
+		};
 	memcpy(draft->stored.name, service->name, sizeof(service->name));
 	draft->stored.past = draft->desired->past;
 }

@@ -49,9 +49,6 @@ struct draft {
 	uint16_t hops[CONFIG_MAX_TABLE_SIZE * GUE_MAX_HOPS];
 };
 
-/* The most seats that a service of so many members is given. */
-uint32_t draft_seat_limit(size_t members);
-
 void draft_seats(struct draft *draft);
 void draft_backends(struct draft *draft);
 void draft_tracking(struct draft *draft);

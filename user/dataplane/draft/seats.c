@@ -4,7 +4,8 @@
 
 #include "dataplane/draft/draft.h"
 
-uint32_t draft_seat_limit(size_t members)
+/* The most seats that a service of so many members is given. */
+static uint32_t seat_limit(size_t members)
 {
 	size_t limit = 2 * members + NARROW_SEATS / 2;
 
@@ -79,7 +80,7 @@ static uint32_t find_seat(struct draft *draft, struct seat_search *search)
 	for (; search->free < draft->head.seat_count; search->free++)
 		if (draft->seats[search->free].use == SEAT_FREE)
 			return search->free;
-	if (draft->head.seat_count < draft_seat_limit(draft->service->backend_count))
+	if (draft->head.seat_count < seat_limit(draft->service->backend_count))
 		return draft->head.seat_count++;
 	/* Members change faster than sweeps end. Records of the removed backend, whose flows are
 	 * lost anyway, may then lead to the new one. */
