@@ -91,10 +91,14 @@ static void start_check(const char *keys)
 	config_free(config);
 }
 
-/* Judges by the first probe. `phrase` is part of the reason, or NULL for a pass. */
+/* Judges by the first probe; the second comes at a random time within the interval. `phrase` is
+ * part of the reason, or NULL for a pass. */
 static void expect(const char *keys, const char *phrase)
 {
-	start_check(keys);
+	char once[1024];
+
+	snprintf(once, sizeof(once), "interval: 24h, %s", keys);
+	start_check(once);
 	AWAIT(verdict().health != HEALTH_UNKNOWN);
 	if (verdict().health != (phrase ? HEALTH_DOWN : HEALTH_UP) ||
 	    (phrase && !strstr(verdict().reason, phrase)))
