@@ -33,14 +33,14 @@ LB_INLINE bool is_icmp_error(__u8 family, __u8 type)
 /* Chooses a backend of pkt->decision.service. */
 LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_service *service;
 	__u32 seat;
 
-	service = header && pkt ? arena_at(header, pkt->decision.service) : NULL;
-	if (!service)
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
 		return LB_DROP_NO_BACKEND;
-	choose_owner(header, service, &pkt->flow, &pkt->decision);
+	choose_slot(service, &pkt->flow, &pkt->decision);
+	if (!choose_owner(service, &pkt->decision))
+		return LB_DROP_NO_BACKEND;
 	if (pkt->ip.piece_offset)
 		return LB_FORWARDED;
 	seat = event == LB_UDP && service->quic_count ? quic_seat(ctx, pkt) : LB_NOBODY;
@@ -48,7 +48,7 @@ LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
 		pkt->decision.seat = seat;
 		pkt->decision.choice = LB_CHOICE_QUIC;
 	} else if (is_tracked(service, &pkt->decision, event & LB_UDP)) {
-		choose_tracked(header, service, &pkt->flow, event, &pkt->decision);
+		choose_tracked(service, &pkt->flow, event, &pkt->decision);
 	}
 	return LB_FORWARDED;
 }
@@ -79,8 +79,7 @@ LB_STEP decide_quoted_flow(struct xdp_md *ctx, struct lb_packet *pkt)
 	return LB_FORWARDED;
 }
 
-LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_header *header,
-				      struct lb_packet *pkt)
+LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_packet *pkt)
 {
 	struct icmp_header icmp;
 	enum lb_protocol protocol;
@@ -98,18 +97,16 @@ LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_header *head
 	if (outcome != LB_FORWARDED)
 		return outcome;
 	protocol = protocol_index(pkt->flow.protocol);
-	pkt->decision.service =
-		service_by_port(header, pkt->ports, protocol, pkt->flow.service_port);
+	pkt->decision.service = service_by_port(pkt->ports, protocol, pkt->flow.service_port);
 	if (!pkt->decision.service)
 		return LB_PASSED;
 	return decide_backend(ctx, pkt, protocol | TRACK_ONLY_ASKS);
 }
 
 /* A fragment without ports. If it comes first, only an address's sole service can take it. */
-LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_header *header,
-					     struct lb_packet *pkt)
+LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_packet *pkt)
 {
-	__u32 sole = service_by_protocol(header, pkt->ports, pkt->ip.protocol);
+	__u32 sole = service_by_protocol(pkt->ports, pkt->ip.protocol);
 
 	if (!sole && !(pkt->flow.family == 6 && is_extension(pkt->ip.protocol)))
 		return LB_PASSED;
@@ -126,13 +123,12 @@ LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_heade
 	return pkt->decision.service ? LB_FORWARDED : LB_PASSED;
 }
 
-LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_header *header,
-					   struct lb_packet *pkt)
+LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_packet *pkt)
 {
 	enum lb_protocol protocol = protocol_index(pkt->ip.protocol);
 	struct port_pair ports;
 
-	if (!service_by_protocol(header, pkt->ports, pkt->ip.protocol))
+	if (!service_by_protocol(pkt->ports, pkt->ip.protocol))
 		return pkt->ip.broken && pkt->flow.family == 6 && is_extension(pkt->ip.protocol)
 			       ? LB_DROP_MALFORMED
 			       : LB_PASSED;
@@ -140,7 +136,7 @@ LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_header 
 		return LB_DROP_MALFORMED;
 	pkt->flow.client_port = ports.source;
 	pkt->flow.service_port = ports.destination;
-	pkt->decision.service = service_by_port(header, pkt->ports, protocol, ports.destination);
+	pkt->decision.service = service_by_port(pkt->ports, protocol, ports.destination);
 	if (pkt->decision.service && !parse_transport(ctx, pkt))
 		return LB_DROP_MALFORMED;
 	if (pkt->decision.service && pkt->ip.is_piece && fragment_follow(pkt))
@@ -154,21 +150,20 @@ LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_header 
 
 LB_STEP decide(struct xdp_md *ctx, struct lb_packet *pkt)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_address *entry;
 
-	if (!header || !pkt || !parse_frame(ctx, pkt))
+	if (!pkt || !parse_frame(ctx, pkt))
 		return LB_PASSED;
 	__builtin_memcpy(pkt->flow.client, pkt->ip.source, sizeof(pkt->flow.client));
 	__builtin_memcpy(pkt->flow.service, pkt->ip.destination, sizeof(pkt->flow.service));
 	pkt->flow.family = pkt->ip.inner.family;
 	pkt->flow.protocol = pkt->ip.protocol;
-	if (!address_find(header, pkt->flow.family, pkt->flow.service, &entry))
+	if (!address_find(pkt->flow.family, pkt->flow.service, &entry))
 		return LB_PASSED;
 	pkt->ports = entry->ports;
 	if (pkt->ip.protocol == icmp_protocol(pkt->flow.family))
-		return decide_icmp(ctx, header, pkt);
+		return decide_icmp(ctx, pkt);
 	if (pkt->ip.piece_offset)
-		return decide_later_piece(ctx, header, pkt);
-	return decide_transport(ctx, header, pkt);
+		return decide_later_piece(ctx, pkt);
+	return decide_transport(ctx, pkt);
 }

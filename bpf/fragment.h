@@ -30,19 +30,18 @@ LB_INLINE void datagram_count(const struct lb_datagram_key *key, struct lb_datag
 }
 
 /* The service's offset is looked up anew, since a change may have moved it. */
-LB_INLINE bool datagram_decide(struct lb_header *header, const struct lb_datagram *datagram,
-			       struct lb_packet *pkt)
+LB_INLINE bool datagram_decide(const struct lb_datagram *datagram, struct lb_packet *pkt)
 {
-	__u32 offset =
-		datagram->has_ports
-			? service_by_port(header, pkt->ports, protocol_index(datagram->protocol),
-					  datagram->service_port)
-			: service_by_protocol(header, pkt->ports, datagram->protocol);
-	const struct lb_service *service = arena_at(header, offset);
+	__u32 offset = datagram->has_ports
+			       ? service_by_port(pkt->ports, protocol_index(datagram->protocol),
+						 datagram->service_port)
+			       : service_by_protocol(pkt->ports, datagram->protocol);
+	const struct lb_service *service;
 
 	if (!datagram->decision.service)
 		return true;
-	if (offset <= LB_SEVERAL_SERVICES || !service || service->id != datagram->service_id ||
+	if (offset <= LB_SEVERAL_SERVICES || !ARENA_FIND(offset, &service) ||
+	    service->id != datagram->service_id ||
 	    datagram->decision.slot >= service->geometry.size ||
 	    datagram->decision.seat >= service->seat_count ||
 	    datagram->decision.owner >= service->seat_count)
@@ -71,19 +70,18 @@ LB_INLINE bool datagram_take_ports(struct lb_datagram *datagram, const struct lb
 /* True if an earlier piece has decided. The decision names no service if that was the host's. */
 LB_STEP fragment_follow(struct lb_packet *pkt)
 {
-	struct lb_header *header = arena_open();
 	struct lb_datagram *datagram;
 	struct lb_datagram_key key;
 
-	if (!pkt || !header)
+	if (!pkt)
 		return false;
 	datagram_key(&pkt->ip, &key);
 	datagram = bpf_map_lookup_elem(&datagrams, &key);
 	if (!datagram)
 		return false;
-	if ((__s64)(clock_now(header) - datagram->seen) > (__s64)DATAGRAM_LIFETIME ||
+	if ((__s64)(clock_now() - datagram->seen) > (__s64)DATAGRAM_LIFETIME ||
 	    (!pkt->ip.piece_offset && !datagram_take_ports(datagram, &pkt->flow)) ||
-	    !datagram_decide(header, datagram, pkt)) {
+	    !datagram_decide(datagram, pkt)) {
 		bpf_map_delete_elem(&datagrams, &key);
 		return false;
 	}
@@ -94,16 +92,14 @@ LB_STEP fragment_follow(struct lb_packet *pkt)
 /* Makes the packet's decision that of the pieces to come, unless another CPU has been quicker. */
 LB_STEP fragment_lead(struct lb_packet *pkt)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_service *service;
 	struct lb_datagram datagram = { 0 };
 	struct lb_datagram_key key;
 
-	service = header && pkt ? arena_at(header, pkt->decision.service) : NULL;
-	if (!service)
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
 		return 0;
 	datagram_key(&pkt->ip, &key);
-	datagram.seen = clock_now(header);
+	datagram.seen = clock_now();
 	datagram.decision = pkt->decision;
 	datagram.received = pkt->ip.inner.start + pkt->ip.inner.length - pkt->ip.piece_start;
 	datagram.total = pkt->ip.more_pieces ? 0 : pkt->ip.piece_offset + datagram.received;

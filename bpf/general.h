@@ -16,17 +16,13 @@ LB_INLINE enum lb_outcome forward_with_hops(struct xdp_md *ctx, struct lb_packet
 /* Sets pkt->action if the packet is forwarded. */
 LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_backend *backend;
 	struct lb_tunnel tunnel = { 0 };
 	enum lb_outcome outcome;
 
-	if (!header || !pkt)
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &tunnel.service))
 		return LB_DROP_NO_BACKEND;
-	tunnel.service = arena_at(header, pkt->decision.service);
-	backend = backend_at(header, pkt->decision.service, pkt->decision.seat);
-	if (!tunnel.service || !backend)
-		return LB_DROP_NO_BACKEND;
+	backend = backend_at(tunnel.service, pkt->decision.seat);
 	if (backend->method >= LB_SEND_L2 && pkt->ip.inner.length > backend->max_length)
 		return reply_too_big(ctx, pkt, backend->max_length);
 	if (backend->method >= LB_SEND_L2 && tunnel.service->hops)
@@ -56,17 +52,16 @@ LB_STEP balance_any(struct xdp_md *ctx)
 {
 	struct lb_packet pkt = { .decision.slot = LB_NO_SLOT };
 	enum lb_outcome outcome = decide(ctx, &pkt);
-	struct lb_header *header = arena_open();
 	struct lb_trace_event *event = NULL;
 	/* An event copies the frame before act() rewrites it, but only act() tells every drop. */
-	bool acts_first = !header || !header->tracing || header->trace.drops_only;
+	bool acts_first = !arena()->tracing || arena()->trace.drops_only;
 
 	if (acts_first)
 		outcome = act(ctx, &pkt, outcome);
-	if (header && header->tracing && trace_wants(&pkt, outcome))
+	if (arena()->tracing && trace_wants(&pkt, outcome))
 		event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
 	if (event)
-		trace_describe(ctx, header, &pkt, event);
+		trace_describe(ctx, &pkt, event);
 	if (!acts_first)
 		outcome = act(ctx, &pkt, outcome);
 	if (event) {

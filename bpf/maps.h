@@ -1,5 +1,5 @@
 /* The balancer's maps, and the bounded ways into them. The loader makes the maps, so the sizes
- * declared here only stand in for those in `sizes`. */
+ * declared here only stand in for those that it writes into the blanks. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -9,6 +9,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#include "blanks.h"
 #include "flow_table.h"
 #include "layout.h"
 #include "outcome.h"
@@ -24,12 +25,13 @@
 #define ONCE(place) (*(volatile typeof(place) *)&(place))
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
 
-const volatile struct {
-	__u64 arena_limit; /* the last offset at which a part may start */
-	__u64 last_counter;
-	__u64 jiffy; /* nanoseconds */
-	__u32 buckets, old_buckets;
-} sizes = { 0 };
+/* Volatile, so that each use has its own instruction and no register is kept for the number. */
+#define BLANK(blank)                                                                               \
+	({                                                                                         \
+		__u64 filled;                                                                      \
+		asm volatile("%0 = %1" : "=r"(filled) : "i"(LB_BLANK_MARK + (blank)));             \
+		filled;                                                                            \
+	})
 
 #define LB_ARRAY(name, value_type)                                                                 \
 	struct {                                                                                   \
@@ -39,7 +41,6 @@ const volatile struct {
 		__uint(value_size, sizeof(value_type));                                            \
 	} name SEC(".maps") /* NOLINT(bugprone-macro-parentheses) */
 
-LB_ARRAY(arena, struct lb_header);
 LB_ARRAY(counters, struct lb_counter);
 LB_ARRAY(flows, struct lb_bucket);
 LB_ARRAY(old_flows, struct lb_bucket); /* while `max_flows` changes */
@@ -56,42 +57,44 @@ struct {
 	__uint(max_entries, 4096);
 } events SEC(".maps");
 
-LB_INLINE struct lb_header *arena_open(void)
+LB_INLINE struct lb_header *arena(void)
 {
-	__u32 first = 0;
+	struct lb_header *header;
 
-	return bpf_map_lookup_elem(&arena, &first);
+	asm volatile("%0 = %1 ll" : "=r"(header) : "i"(LB_BLANK_MARK + LB_BLANK_ARENA));
+	return header;
 }
 
-LB_INLINE bool arena_find(struct lb_header *header, __u64 offset, const void **out)
+LB_INLINE bool arena_find(__u64 offset, const void **out)
 {
 	OPAQUE(offset);
-	if (RARELY(offset > sizes.arena_limit))
+	if (RARELY(offset > BLANK(LB_BLANK_ARENA_LIMIT)))
 		return false;
 	OPAQUE(offset); /* else the sum is formed before the test, and its bounds are unknown */
-	*out = (__u8 *)header + offset;
+	*out = (__u8 *)arena() + offset;
 	return true;
 }
 
-/* Sets a pointer of any type; unlike arena_at(), it costs its caller no second test. */
-#define ARENA_FIND(header, offset, out) arena_find(header, offset, (const void **)(out))
+/* Sets a pointer of any type. A result of NULL would cost its caller a second test. */
+#define ARENA_FIND(offset, out) arena_find(offset, (const void **)(out))
 
-LB_INLINE void *arena_at(struct lb_header *header, __u64 offset)
+LB_INLINE __u32 arena_offset(const void *part)
 {
-	OPAQUE(offset);
-	if (RARELY(offset > sizes.arena_limit))
-		return NULL;
-	return (__u8 *)header + offset;
+	__u64 offset = (const __u8 *)part - (const __u8 *)arena();
+
+	OPAQUE(offset); /* else clang may subtract half a pointer, which the verifier refuses */
+	return offset;
 }
 
-LB_INLINE __u64 backend_offset(__u32 service, __u32 seat)
+/* Needs no test, since the arena ends in LB_ARENA_GUARD. */
+LB_INLINE const struct lb_backend *backend_at(const struct lb_service *service, __u64 seat)
 {
-	return (__u32)(service + sizeof(struct lb_service) + seat * sizeof(struct lb_backend));
-}
+	const struct lb_backend *backend = (const void *)(service + 1);
 
-LB_INLINE struct lb_backend *backend_at(struct lb_header *header, __u32 service, __u32 seat)
-{
-	return arena_at(header, backend_offset(service, seat));
+	OPAQUE(backend); /* these two make it one addition to the seat, and only once */
+	backend += seat & (LB_MAX_SEATS - 1);
+	OPAQUE(backend);
+	return backend;
 }
 
 /* This CPU's own. */
@@ -107,13 +110,13 @@ LB_INLINE struct lb_counter *counter_at(__u64 index)
 	struct lb_counter *row = counter_row();
 
 	OPAQUE(index);
-	return !row || index > sizes.last_counter ? NULL : row + index;
+	return !row || index > BLANK(LB_BLANK_LAST_COUNTER) ? NULL : row + index;
 }
 
 LB_INLINE void count_in(struct lb_counter *row, __u64 index, __u32 amount)
 {
 	OPAQUE(index);
-	if (RARELY(!row || index > sizes.last_counter))
+	if (RARELY(!row || index > BLANK(LB_BLANK_LAST_COUNTER)))
 		return;
 	row[index].packets++;
 	row[index].bytes += amount;
@@ -124,11 +127,11 @@ LB_INLINE void count(__u32 index, __u32 amount)
 	count_in(counter_row(), index, amount);
 }
 
-LB_INLINE __u64 clock_now(const struct lb_header *header)
+LB_INLINE __u64 clock_now(void)
 {
-	__u64 manual = header->clock;
+	__u64 manual = arena()->clock;
 
-	return RARELY(manual) ? manual : bpf_jiffies64() * sizes.jiffy;
+	return RARELY(manual) ? manual : bpf_jiffies64() * BLANK(LB_BLANK_JIFFY);
 }
 
 /* Allows this CPU one event every `interval` nanoseconds, and `burst` of them at once. */

@@ -9,21 +9,20 @@ LB_INLINE bool is_address(const struct lb_address *entry, __u8 family, const __u
 	       (family == 4 || entry->address[1] == address[1]);
 }
 
-LB_INLINE bool address_find(struct lb_header *header, __u8 family, const __u64 address[2],
-			    const struct lb_address **entry)
+LB_INLINE bool address_find(__u8 family, const __u64 address[2], const struct lb_address **entry)
 {
-	__u64 root = ONCE(header->root);
+	__u64 root = ONCE(arena()->root);
 	__u32 offset = lb_directory_offset(root) +
 		       lb_directory_index(root, family, address) * sizeof(**entry);
 
-	if (!ARENA_FIND(header, offset, entry))
+	if (!ARENA_FIND(offset, entry))
 		return false;
 	if (!RARELY(!is_address(*entry, family, address)))
 		return true;
 #pragma nounroll
 	for (int probe = 1; probe < LB_MAX_PROBES && (*entry)->family; probe++) {
 		offset += sizeof(**entry);
-		if (!ARENA_FIND(header, offset, entry))
+		if (!ARENA_FIND(offset, entry))
 			return false;
 		if (is_address(*entry, family, address))
 			return true;
@@ -33,7 +32,7 @@ LB_INLINE bool address_find(struct lb_header *header, __u8 family, const __u64 a
 
 /* The value of the pair that covers `key`, or 0. The search does not branch on a comparison, which
  * would give the verifier 2^18 paths to follow. */
-LB_INLINE __u32 pairs_search(struct lb_header *header, __u64 offset, __u32 count, __u64 key)
+LB_INLINE __u32 pairs_search(__u64 offset, __u32 count, __u64 key)
 {
 	const struct lb_pair *pair;
 
@@ -42,7 +41,7 @@ LB_INLINE __u32 pairs_search(struct lb_header *header, __u64 offset, __u32 count
 		__u64 half = count / 2, middle = offset + half * sizeof(*pair);
 		__s64 below;
 
-		if (!ARENA_FIND(header, middle, &pair))
+		if (!ARENA_FIND(middle, &pair))
 			return 0;
 		below = key - pair->key;
 		OPAQUE(below);
@@ -51,47 +50,44 @@ LB_INLINE __u32 pairs_search(struct lb_header *header, __u64 offset, __u32 count
 		offset = middle - (half * sizeof(*pair) & below);
 		count -= half;
 	}
-	return ARENA_FIND(header, offset, &pair) && key - pair->key <= pair->span ? pair->value : 0;
+	return ARENA_FIND(offset, &pair) && key - pair->key <= pair->span ? pair->value : 0;
 }
 
 LB_STEP pairs_find(__u64 offset, __u32 count, __u64 key)
 {
-	struct lb_header *header = arena_open();
-
-	return header && count ? pairs_search(header, offset, count, key) : 0;
+	return count ? pairs_search(offset, count, key) : 0;
 }
 
 /* These give a service's offset, or 0. */
-LB_INLINE __u32 service_by_port(struct lb_header *header, __u32 ports, enum lb_protocol protocol,
-				__be16 port)
+LB_INLINE __u32 service_by_port(__u32 ports, enum lb_protocol protocol, __be16 port)
 {
-	const struct lb_ports *list = arena_at(header, ports);
+	const struct lb_ports *list;
 
-	return list ? pairs_find(ports + sizeof(*list), list->count,
-				 lb_port_key(protocol, bpf_ntohs(port)))
-		    : 0;
+	return ARENA_FIND(ports, &list) ? pairs_find(ports + sizeof(*list), list->count,
+						     lb_port_key(protocol, bpf_ntohs(port)))
+					: 0;
 }
 
-LB_INLINE __u32 service_match(struct lb_header *header, const struct lb_address *entry,
-			      enum lb_protocol protocol, __be16 port)
+LB_INLINE __u32 service_match(const struct lb_address *entry, enum lb_protocol protocol,
+			      __be16 port)
 {
 	const struct lb_ports *list;
 
 	if (!RARELY((__u32)(bpf_ntohs(port) - entry->first_port) > entry->more_ports) &&
 	    !RARELY(!(entry->protocols & 1 << protocol)))
 		return entry->service;
-	if (!ARENA_FIND(header, entry->ports, &list))
+	if (!ARENA_FIND(entry->ports, &list))
 		return 0;
-	return pairs_search(header, entry->ports + sizeof(*list), list->count,
+	return pairs_search(entry->ports + sizeof(*list), list->count,
 			    lb_port_key(protocol, bpf_ntohs(port)));
 }
 
 /* Without a port to go by; also gives LB_SEVERAL_SERVICES. */
-LB_INLINE __u32 service_by_protocol(struct lb_header *header, __u32 ports, __u8 protocol)
+LB_INLINE __u32 service_by_protocol(__u32 ports, __u8 protocol)
 {
-	const struct lb_ports *list = arena_at(header, ports);
+	const struct lb_ports *list;
 
-	if (!list || !is_transport(protocol))
+	if (!ARENA_FIND(ports, &list) || !is_transport(protocol))
 		return 0;
 	return protocol == IPPROTO_UDP ? ONCE(list->sole[LB_UDP]) : ONCE(list->sole[LB_TCP]);
 }

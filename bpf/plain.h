@@ -85,33 +85,43 @@ LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind ki
 	return kind.protocol == LB_TCP ? tcp_fits(tcp, length) : udp_fits(udp, length);
 }
 
-LB_INLINE __u32 plain_match(struct lb_header *header, const __u8 *frame, struct plain_kind kind)
+LB_INLINE __u32 plain_match(const __u8 *frame, struct plain_kind kind)
 {
 	struct lb_flow flow = plain_flow(frame, kind);
 	const struct lb_address *entry;
 
-	if (RARELY(!address_find(header, kind.family, flow.service, &entry)))
+	if (RARELY(!address_find(kind.family, flow.service, &entry)))
 		return 0;
-	return service_match(header, entry, kind.protocol, plain_flow(frame, kind).service_port);
+	return service_match(entry, kind.protocol, plain_flow(frame, kind).service_port);
 }
 
-LB_INLINE void plain_track(struct lb_header *header, const struct lb_service *service,
-			   const __u8 *frame, struct plain_kind kind, struct lb_decision *decision)
+/* After choose_slot(). Where every flow is tracked, most packets need not read the table. */
+LB_INLINE bool plain_choose(const struct lb_service *service, const __u8 *frame,
+			    struct plain_kind kind, struct lb_decision *decision)
 {
 	const struct tcp_start *tcp = plain_transport(frame, kind.family);
-	struct lb_flow flow = plain_flow(frame, kind);
+	struct lb_flow flow;
 
-	if (kind.protocol == LB_UDP || !RARELY(tcp->flags & (TCP_SYN | TCP_FIN | TCP_RST))) {
-		decision->seat = track_unchanged(header, service, decision->service,
-						 flow_tag(&header->secret, &flow, decision->slot),
-						 kind.protocol);
-		if (!RARELY(!decision->seat))
-			return;
-		flow = plain_flow(frame, kind);
+	if (!service->always[kind.protocol] || service->hops) {
+		if (RARELY(!choose_owner(service, decision)))
+			return false;
+		if (!is_tracked(service, decision, kind.protocol))
+			return true;
 	}
-	choose_tracked(header, service, &flow,
+	if (kind.protocol == LB_UDP || !RARELY(tcp->flags & (TCP_SYN | TCP_FIN | TCP_RST))) {
+		flow = plain_flow(frame, kind);
+		decision->seat =
+			track_unchanged(service, flow_tag(&flow, decision->slot), kind.protocol);
+		if (!RARELY(!decision->seat))
+			return true;
+	}
+	if (RARELY(!choose_owner(service, decision)))
+		return false;
+	flow = plain_flow(frame, kind);
+	choose_tracked(service, &flow,
 		       track_event_of(kind.protocol, kind.protocol == LB_TCP ? tcp->flags : 0),
 		       decision);
+	return true;
 }
 
 LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service,
@@ -122,9 +132,9 @@ LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service,
 	enum lb_outcome outcome = send_rewrite(ctx, backend, inner, &tunnel);
 
 	if (RARELY(outcome != LB_FORWARDED))
-		return report_outcome(outcome, decision->service);
+		return report_outcome(outcome, arena_offset(service));
 	if (RARELY(!send_tags(ctx, backend)))
-		return report_outcome(LB_DROP_NO_HEADROOM, decision->service);
+		return report_outcome(LB_DROP_NO_HEADROOM, arena_offset(service));
 	return send_off(ctx, backend, inner->length);
 }
 
@@ -139,36 +149,35 @@ LB_INLINE int plain_send_with_hops(struct xdp_md *ctx, struct lb_inner inner,
 
 LB_INLINE int balance_plain(struct xdp_md *ctx, struct plain_kind kind)
 {
-	struct lb_header *header = arena_open();
-	const __u8 *frame = (void *)(long)ONCE(ctx->data), *end = (void *)(long)ONCE(ctx->data_end);
+	const __u8 *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
 	const struct lb_service *service;
 	const struct lb_backend *backend;
-	struct lb_decision decision;
+	struct lb_decision decision = { 0 };
 	struct lb_inner inner;
 	struct lb_flow flow;
 	__u32 padding;
 
-	if (RARELY(!header || header->tracing || !is_plain(frame, end, kind, &padding)))
+	if (RARELY(arena()->tracing || !is_plain(frame, end, kind, &padding)))
 		return NOT_PLAIN;
-	decision.service = plain_match(header, frame, kind);
+	decision.service = plain_match(frame, kind);
 	if (RARELY(!decision.service))
 		return report_outcome(LB_PASSED, 0);
-	if (RARELY(!ARENA_FIND(header, decision.service, &service)))
+	if (RARELY(!ARENA_FIND(decision.service, &service)))
 		return NOT_PLAIN;
 	if (kind.only_simple && RARELY(service->hops | service->always[kind.protocol]))
 		return NOT_SIMPLE;
 	if (kind.protocol == LB_UDP && RARELY(service->quic_count))
 		return NOT_PLAIN;
 	flow = plain_flow(frame, kind);
-	choose_owner(header, service, &flow, &decision);
-	if (kind.only_simple && RARELY(decision.watched))
+	choose_slot(service, &flow, &decision);
+	if (kind.only_simple && RARELY(!choose_owner(service, &decision) || decision.watched))
 		return NOT_SIMPLE;
-	if (!kind.only_simple && is_tracked(service, &decision, kind.protocol))
-		plain_track(header, service, frame, kind, &decision);
+	if (!kind.only_simple && RARELY(!plain_choose(service, frame, kind, &decision)))
+		return NOT_PLAIN;
 	inner = plain_inner(frame, kind.family);
 	inner.padding = padding;
-	if (RARELY(!ARENA_FIND(header, backend_offset(decision.service, decision.seat), &backend) ||
-		   inner.length > backend->max_length))
+	backend = backend_at(service, decision.seat);
+	if (RARELY(inner.length > backend->max_length))
 		return NOT_PLAIN;
 	if (!kind.only_simple && service->hops)
 		return plain_send_with_hops(ctx, inner, decision);

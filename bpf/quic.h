@@ -17,15 +17,13 @@ struct quic_long_start {
 /* The seat of the live backend that the packet's connection id names, or LB_NOBODY. */
 LB_STEP quic_seat(struct xdp_md *ctx, const struct lb_packet *pkt)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_service *service;
 	struct quic_long_start start = { 0 };
 	__u32 payload, at = 2, seat;
 	__u64 id[2] = { 0 }, size;
 	__u8 first;
 
-	service = header && pkt ? arena_at(header, pkt->decision.service) : NULL;
-	if (!service)
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
 		return LB_NOBODY;
 	payload = pkt->ip.transport + sizeof(struct udp_header);
 	size = service->quic_id_size;
@@ -47,5 +45,5 @@ LB_STEP quic_seat(struct xdp_md *ctx, const struct lb_packet *pkt)
 		return LB_NOBODY;
 	seat = pairs_find(pkt->decision.service + service->quic, service->quic_count,
 			  lb_quic_key(id));
-	return seat_is_alive(header, pkt->decision.service, service, seat) ? seat : LB_NOBODY;
+	return seat_is_alive(service, seat) ? seat : LB_NOBODY;
 }

@@ -27,10 +27,28 @@ LB_INLINE struct lb_record *bucket_find(struct lb_bucket *bucket, __u64 tag, __u
 	return NULL;
 }
 
+/* The same with no branch for each way, which most packets would mispredict. It pays for a bucket
+ * in the cache; for one in memory, a guess that lets the CPU run ahead is worth more. */
+LB_INLINE struct lb_record *bucket_find_cached(struct lb_bucket *bucket, __u64 tag, __u64 mask)
+{
+	__u64 missed = ~0ULL, before = 0;
+	struct lb_record *record;
+
+#pragma unroll
+	for (int way = 0; way < LB_WAYS - 1; way++) {
+		__u64 difference = ((ONCE(bucket->way[way].tag) ^ tag) & mask) >> 1;
+
+		OPAQUE(difference);    /* else clang makes a branch of it after all */
+		missed &= -difference; /* the top bit stays until a way matches */
+		before += missed >> 63;
+	}
+	record = &bucket->way[before];
+	return (ONCE(record->tag) ^ tag) & mask ? NULL : record;
+}
+
 /* The record may be empty or dead. Each index is worked out afresh, which is cheaper than keeping
  * its parts. */
-LB_INLINE struct lb_record *table_find(void *table, const volatile __u32 *buckets, __u64 tag,
-				       __u64 mask)
+LB_INLINE struct lb_record *table_find(bool old, __u64 tag, __u64 mask)
 {
 #pragma unroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
@@ -39,11 +57,13 @@ LB_INLINE struct lb_record *table_find(void *table, const volatile __u32 *bucket
 		__u32 index;
 
 		OPAQUE(tag);
-		index = lb_bucket_index(tag, probe, *buckets);
-		bucket = bpf_map_lookup_elem(table, &index);
+		index = lb_bucket_index(
+			tag, probe, old ? BLANK(LB_BLANK_OLD_BUCKETS) : BLANK(LB_BLANK_BUCKETS));
+		bucket = bpf_map_lookup_elem(old ? (void *)&old_flows : &flows, &index);
 		if (RARELY(!bucket))
 			return NULL;
-		record = bucket_find(bucket, tag, mask);
+		record = probe ? bucket_find(bucket, tag, mask)
+			       : bucket_find_cached(bucket, tag, mask);
 		if (record)
 			return record;
 	}
@@ -52,20 +72,20 @@ LB_INLINE struct lb_record *table_find(void *table, const volatile __u32 *bucket
 
 LB_INLINE struct lb_record *record_find(__u64 tag, __u64 mask)
 {
-	struct lb_record *record = table_find(&flows, &sizes.buckets, tag, mask);
+	struct lb_record *record = table_find(false, tag, mask);
 
-	if (!record && sizes.old_buckets)
-		record = table_find(&old_flows, &sizes.old_buckets, tag, mask);
+	if (!record && BLANK(LB_BLANK_OLD_BUCKETS))
+		record = table_find(true, tag, mask);
 	return record;
 }
 
-LB_INLINE __u32 idle_ticks(const struct lb_header *header, __u64 state)
+LB_INLINE __u32 idle_ticks(__u64 state)
 {
 	__u64 service = lb_state_service(state);
 	__u64 protocol = lb_state_protocol(state);
 
 	OPAQUE(protocol);
-	return header->idle_ticks[service][protocol & 1];
+	return arena()->idle_ticks[service][protocol & 1];
 }
 
 LB_INLINE bool record_swap(struct lb_record *record, __u64 from, __u64 to)
@@ -74,14 +94,13 @@ LB_INLINE bool record_swap(struct lb_record *record, __u64 from, __u64 to)
 }
 
 /* Rank and age in one number; 0 if the record stays. */
-LB_INLINE int record_weakness(const struct lb_header *header, __u64 state, __u64 tick,
-			      __u32 for_syn)
+LB_INLINE int record_weakness(__u64 state, __u64 tick, __u32 for_syn)
 {
 	__s64 age = lb_state_age(state, tick);
 	enum lb_phase phase = lb_state_phase(state);
 	enum record_rank rank;
 
-	if (!state || age > lb_lifetime(idle_ticks(header, state)))
+	if (!state || age > lb_lifetime(idle_ticks(state)))
 		return RANK_FREE << AGE_BITS;
 	if (phase == LB_PHASE_SYN)
 		rank = RANK_SYN;
@@ -105,7 +124,7 @@ LB_INLINE bool find_empty_place(__u64 tag, struct record_place *place)
 {
 #pragma unroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, sizes.buckets);
+		__u32 index = lb_bucket_index(tag, probe, BLANK(LB_BLANK_BUCKETS));
 		const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
 
 		place->bucket = index;
@@ -125,14 +144,13 @@ LB_INLINE bool find_empty_place(__u64 tag, struct record_place *place)
 LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
 {
 	const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
-	const struct lb_header *header = arena_open();
 	int weakest = 0;
 
-	if (!bucket || !header)
+	if (!bucket)
 		return 0;
 #pragma unroll
 	for (int way = 0; way < LB_WAYS; way++) {
-		int weakness = record_weakness(header, ONCE(bucket->way[way].state), tick, for_syn)
+		int weakness = record_weakness(ONCE(bucket->way[way].state), tick, for_syn)
 				       << WAY_BITS |
 			       way;
 
@@ -148,7 +166,7 @@ LB_INLINE bool find_weakest_place(__u64 tag, __u64 state, struct record_place *p
 
 #pragma unroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, sizes.buckets);
+		__u32 index = lb_bucket_index(tag, probe, BLANK(LB_BLANK_BUCKETS));
 		int weakness = bucket_weakest(index, lb_state_tick(state),
 					      lb_state_phase(state) == LB_PHASE_SYN);
 
@@ -162,8 +180,7 @@ LB_INLINE bool find_weakest_place(__u64 tag, __u64 state, struct record_place *p
 
 /* While its tag is written the record names nobody, so no reader pairs one flow's tag with
  * another's backend. False if the record has become one that stays. */
-LB_INLINE bool record_claim(const struct lb_header *header, struct record_place place, __u64 tag,
-			    __u64 state, __u64 tick)
+LB_INLINE bool record_claim(struct record_place place, __u64 tag, __u64 state, __u64 tick)
 {
 	__u32 key = place.bucket;
 	struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &key);
@@ -175,7 +192,7 @@ LB_INLINE bool record_claim(const struct lb_header *header, struct record_place 
 	OPAQUE(way);
 	record = &bucket->way[way & (LB_WAYS - 1)];
 	old = ONCE(record->state);
-	if (old && !record_weakness(header, old, tick, lb_state_phase(state) == LB_PHASE_SYN))
+	if (old && !record_weakness(old, tick, lb_state_phase(state) == LB_PHASE_SYN))
 		return false;
 	if (!record_swap(record, old,
 			 lb_state(tick, lb_state_service(state), LB_NOBODY, LB_PHASE_OPEN)))
@@ -194,11 +211,10 @@ enum record_insertion {
 /* `state` carries the present time. */
 LB_STEP record_insert(__u64 tag, __u64 state)
 {
-	const struct lb_header *header = arena_open();
 	struct record_place place;
 
-	if (!header || !(find_empty_place(tag, &place) || find_weakest_place(tag, state, &place)))
+	if (!(find_empty_place(tag, &place) || find_weakest_place(tag, state, &place)))
 		return RECORD_NO_ROOM;
-	return record_claim(header, place, tag, state, lb_state_tick(state)) ? RECORD_INSERTED
-									     : RECORD_RACED;
+	return record_claim(place, tag, state, lb_state_tick(state)) ? RECORD_INSERTED
+								     : RECORD_RACED;
 }

@@ -125,7 +125,8 @@ LB_INLINE bool write_too_big4(struct xdp_md *ctx, const struct lb_ip *ip, __u32 
 	__u64 space[3];
 	struct ip4_header *header = (void *)((__u8 *)space + 4);
 
-	write_ip4(header, ip->destination[0] | ip->source[0] << 32, IPPROTO_ICMP,
+	write_ip4(header, ip->destination[0] | ip->source[0] << 32,
+		  lb_address_sum(ip->destination[0] | ip->source[0] << 32), IPPROTO_ICMP,
 		  ip4_first_word(0, sizeof(*header) + sizeof(icmp) + quote), 0);
 	if (!FRAME_WRITE(ctx, ip->inner.start, header) || !FRAME_WRITE(ctx, at, &icmp))
 		return false;
@@ -161,13 +162,12 @@ LB_INLINE bool deserves_too_big(const struct lb_ip *ip)
 
 LB_STEP reply_too_big(struct xdp_md *ctx, const struct lb_packet *pkt, __u32 mtu)
 {
-	struct lb_header *header = arena_open();
 	__u32 quote, room = sizeof(struct icmp_header);
 	const struct lb_ip *ip;
 
-	if (!header || !pkt || !deserves_too_big(&pkt->ip))
+	if (!pkt || !deserves_too_big(&pkt->ip))
 		return LB_DROP_TOO_BIG;
-	if (!pace_allows(LB_COUNTER_ICMP_PACE, clock_now(header), ERROR_INTERVAL, ERROR_BURST))
+	if (!pace_allows(LB_COUNTER_ICMP_PACE, clock_now(), ERROR_INTERVAL, ERROR_BURST))
 		return LB_DROP_ICMP_RATE_LIMIT;
 	ip = &pkt->ip;
 	room += ip->inner.family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);

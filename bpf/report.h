@@ -10,13 +10,12 @@ enum {
 /* Gives the XDP action. A forwarded packet is counted by its backend instead. */
 LB_STEP report_outcome(__u32 outcome, __u32 offset)
 {
-	struct lb_header *header = arena_open();
-	const struct lb_service *service = header && offset ? arena_at(header, offset) : NULL;
+	const struct lb_service *service;
 
 	count(outcome, 0);
 	if (outcome < LB_FIRST_DROP)
 		return outcome == LB_PASSED ? XDP_PASS : XDP_TX;
-	if (service)
+	if (offset && ARENA_FIND(offset, &service))
 		count(service->counter, 1);
 	return XDP_DROP;
 }
@@ -33,14 +32,13 @@ LB_INLINE bool filter_takes_client(const struct lb_trace_filter *filter, const s
 
 LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
 {
-	struct lb_header *header = arena_open();
+	struct lb_header *header = arena();
 	const struct lb_service *service;
 	__u64 now;
 
-	service = header && pkt ? arena_at(header, pkt->decision.service) : NULL;
-	if (!service)
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
 		return false;
-	now = clock_now(header);
+	now = clock_now();
 	if (now > header->trace.until) {
 		header->tracing = false;
 		return false;
@@ -58,15 +56,15 @@ LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
 }
 
 /* The outcome is still to be filled in. */
-LB_INLINE void trace_describe(struct xdp_md *ctx, struct lb_header *header,
-			      const struct lb_packet *pkt, struct lb_trace_event *event)
+LB_INLINE void trace_describe(struct xdp_md *ctx, const struct lb_packet *pkt,
+			      struct lb_trace_event *event)
 {
-	const struct lb_service *service = arena_at(header, pkt->decision.service);
+	const struct lb_service *service;
 	__u64 last = (pkt->frame_size < LB_TRACE_BYTES ? pkt->frame_size : LB_TRACE_BYTES) - 1;
 
 	event->flow = pkt->flow;
 	event->decision = pkt->decision;
-	event->service_id = service ? service->id : 0;
+	event->service_id = ARENA_FIND(pkt->decision.service, &service) ? service->id : 0;
 	event->time = bpf_ktime_get_ns();
 	event->size = pkt->frame_size;
 	OPAQUE(last);

@@ -28,8 +28,9 @@ LB_INLINE __u32 ip4_first_word(__u8 tos, __u32 length)
 	return IP4_PLAIN | tos << 8 | __builtin_bswap32(length);
 }
 
-/* `addresses` holds the source and then the destination. */
-LB_INLINE void write_ip4(void *place, __u64 addresses, __u8 protocol, __u32 first,
+/* `addresses` holds the source and then the destination, and `sum` is lb_address_sum() of them.
+ * `id_and_flags` has no fragment offset, so adding to it does not overflow. */
+LB_INLINE void write_ip4(void *place, __u64 addresses, __u32 sum, __u8 protocol, __u64 first,
 			 __u32 id_and_flags)
 {
 	__u32 third = OWN_TTL | protocol << 8;
@@ -37,9 +38,7 @@ LB_INLINE void write_ip4(void *place, __u64 addresses, __u8 protocol, __u32 firs
 
 	words[0] = first;
 	words[1] = id_and_flags;
-	words[2] = third | (__u32)checksum_fold((__u64)first + id_and_flags + third +
-						(__u32)addresses + (addresses >> 32))
-				   << 16;
+	words[2] = third | (__u32)checksum_fold(first + (id_and_flags + third + sum)) << 16;
 	*(__u64 *)(words + 3) = addresses;
 }
 
@@ -77,12 +76,13 @@ LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backen
 	__u32 ip_size = family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
 	__u32 between = gue ? GUE_OVERHEAD + tunnel->hop_bytes : 0;
 	__u8 protocol = gue ? IPPROTO_UDP : inner_protocol(inner), *frame;
-	__u64 start = (__u64)(((inner->id + tunnel->entropy) & 0xffff) | inner->dont_fragment << 16)
-			      << 32 |
-		      ip4_first_word(inner->tos, ip_size + between + inner->length);
+	__u64 first = ip4_first_word(inner->tos, ip_size + between + inner->length);
+	__u32 second = ((inner->id + tunnel->entropy) & 0xffff) | inner->dont_fragment << 16;
 
-	if (family == 4)
-		OPAQUE(start); /* one register across the calls, in place of five */
+	if (family == 4) { /* two registers across the calls, in place of five */
+		OPAQUE(first);
+		OPAQUE(second);
+	}
 	if (RARELY(inner->padding) && bpf_xdp_adjust_tail(ctx, -inner->padding))
 		return LB_DROP_NO_HEADROOM;
 	if (RARELY(bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN - ip_size - between)) ||
@@ -90,7 +90,8 @@ LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backen
 		return LB_DROP_NO_HEADROOM;
 	write_ethernet(frame, backend, ether_type(family));
 	if (family == 4)
-		write_ip4(frame + ETH_HLEN, backend->addresses[0], protocol, start, start >> 32);
+		write_ip4(frame + ETH_HLEN, backend->addresses[0], backend->addresses[1], protocol,
+			  first, second);
 	else
 		write_ip6((void *)(frame + ETH_HLEN), backend->addresses, protocol,
 			  between + inner->length,

@@ -37,8 +37,9 @@ LB_INLINE __u32 track_event_of(enum lb_protocol protocol, __u8 tcp_flags)
 	return tcp_flags & TCP_ACK ? LB_TCP : TRACK_OPENS;
 }
 
-LB_INLINE __u64 flow_tag(const struct lb_hash_key *secret, const struct lb_flow *flow, __u32 slot)
+LB_INLINE __u64 flow_tag(const struct lb_flow *flow, __u32 slot)
 {
+	const struct lb_hash_key *secret = &arena()->secret;
 	__u64 rest =
 		flow->client_port | (__u32)flow->service_port << 16 | (__u64)flow->protocol << 32;
 	__u64 x;
@@ -63,13 +64,9 @@ LB_INLINE enum lb_phase phase_after(__u32 event)
 	return event & TRACK_CLOSES ? LB_PHASE_CLOSING : LB_PHASE_OPEN;
 }
 
-LB_INLINE bool seat_is_alive(struct lb_header *header, __u32 offset,
-			     const struct lb_service *service, __u32 seat)
+LB_INLINE bool seat_is_alive(const struct lb_service *service, __u32 seat)
 {
-	const struct lb_backend *backend;
-
-	return seat < service->seat_count &&
-	       ARENA_FIND(header, backend_offset(offset, seat), &backend) && backend->alive;
+	return seat < service->seat_count && backend_at(service, seat)->alive;
 }
 
 LB_INLINE int track_done(__u32 seat, enum lb_choice choice)
@@ -78,21 +75,20 @@ LB_INLINE int track_done(__u32 seat, enum lb_choice choice)
 }
 
 /* For a flow without a live record. */
-LB_INLINE union track_result track_unknown(struct lb_header *header,
-					   const struct lb_service *service, __u32 offset,
-					   __u32 base_slot, __u32 owner, __u32 event)
+LB_INLINE union track_result track_unknown(const struct lb_service *service, __u32 base_slot,
+					   __u32 owner, __u32 event)
 {
 	bool wanted = service->always[event & LB_UDP];
 	__u32 base = LB_NOBODY, watch = 0, seat;
 	const __u16 *entry;
 
 	if (service->use_base[event & LB_UDP] &&
-	    ARENA_FIND(header, service->base + (__u64)base_slot * sizeof(*entry), &entry))
+	    ARENA_FIND(service->base + (__u64)base_slot * sizeof(*entry), &entry))
 		watch = ONCE(*entry);
 	/* Once a watch has settled, the owner's flows need no record. */
 	if (watch & LB_COHORT_MASK) {
 		wanted = true;
-		if (seat_is_alive(header, offset, service, watch >> LB_COHORT_BITS))
+		if (seat_is_alive(service, watch >> LB_COHORT_BITS))
 			base = watch >> LB_COHORT_BITS;
 	}
 	seat = base && !(event & TRACK_OPENS) ? base : owner;
@@ -129,26 +125,24 @@ LB_INLINE void record_restart(struct lb_record *record, __u64 state, __u64 tick,
 			     stays_open ? LB_PHASE_OPEN : phase_after(event)));
 }
 
-LB_INLINE __u32 service_idle_ticks(const struct lb_header *header, const struct lb_service *service,
-				   __u32 event)
+LB_INLINE __u32 service_idle_ticks(const struct lb_service *service, __u32 event)
 {
-	return header->idle_ticks[service->id & (LB_SERVICE_IDS - 1)][event & LB_UDP];
+	return arena()->idle_ticks[service->id & (LB_SERVICE_IDS - 1)][event & LB_UDP];
 }
 
 /* For a flow with a live record. */
-LB_INLINE int track_known(struct lb_header *header, const struct lb_service *service, __u32 offset,
-			  struct lb_record *record, __u64 state, __u32 owner, __u32 event)
+LB_INLINE int track_known(const struct lb_service *service, struct lb_record *record, __u64 state,
+			  __u32 owner, __u32 event)
 {
-	__u64 tick = clock_now(header) >> LB_TICK_SHIFT;
+	__u64 tick = clock_now() >> LB_TICK_SHIFT;
 
-	if (event & TRACK_OPENS || !seat_is_alive(header, offset, service, lb_state_seat(state))) {
+	if (event & TRACK_OPENS || !seat_is_alive(service, lb_state_seat(state))) {
 		if (owner && !(event & TRACK_ONLY_ASKS))
 			record_restart(record, state, tick, owner, event);
 		return track_done(owner, LB_CHOICE_NEW);
 	}
 	if (!(event & TRACK_ONLY_ASKS))
-		record_refresh(record, state, tick, service_idle_ticks(header, service, event),
-			       event);
+		record_refresh(record, state, tick, service_idle_ticks(service, event), event);
 	return track_done(lb_state_seat(state), LB_CHOICE_RECORD);
 }
 
@@ -156,16 +150,15 @@ LB_INLINE int track_known(struct lb_header *header, const struct lb_service *ser
  * since a further call from here would not fit the stack. */
 LB_STEP track_flow(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 event)
 {
-	struct lb_header *header = arena_open();
 	const struct lb_service *service;
 	union track_result result;
 	struct lb_record *record;
 	__u64 tick, state = 0;
 
-	if (!header || !ARENA_FIND(header, offset, &service))
+	if (!ARENA_FIND(offset, &service))
 		return track_done(owner, LB_CHOICE_NEW);
 	record = record_find(tag, service->tag_mask);
-	tick = clock_now(header) >> LB_TICK_SHIFT;
+	tick = clock_now() >> LB_TICK_SHIFT;
 	if (record) {
 		state = ONCE(record->state);
 		if ((ONCE(record->tag) ^ tag) & service->tag_mask)
@@ -174,9 +167,9 @@ LB_STEP track_flow(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 
 			ONCE(record->tag) = tag; /* its slot under the new geometry */
 	}
 	if (record && lb_state_seat(state) && lb_state_service(state) == service->id &&
-	    lb_state_age(state, tick) <= lb_lifetime(service_idle_ticks(header, service, event)))
-		return track_known(header, service, offset, record, state, owner, event);
-	result = track_unknown(header, service, offset, base_slot, owner, event);
+	    lb_state_age(state, tick) <= lb_lifetime(service_idle_ticks(service, event)))
+		return track_known(service, record, state, owner, event);
+	result = track_unknown(service, base_slot, owner, event);
 	if (record && result.needs_record &&
 	    record_swap(record, state,
 			lb_state(tick, service->id, result.seat, phase_after(event)))) {
@@ -187,11 +180,9 @@ LB_STEP track_flow(__u64 tag, __u32 offset, __u32 base_slot, __u32 owner, __u32 
 }
 
 /* The second try is for when another CPU has just taken the same place. */
-LB_INLINE bool track_record(const struct lb_header *header, const struct lb_service *service,
-			    __u64 tag, __u32 seat, __u32 event)
+LB_INLINE bool track_record(const struct lb_service *service, __u64 tag, __u32 seat, __u32 event)
 {
-	__u64 state =
-		lb_state(clock_now(header) >> LB_TICK_SHIFT, service->id, seat, phase_after(event));
+	__u64 state = lb_state(clock_now() >> LB_TICK_SHIFT, service->id, seat, phase_after(event));
 	int result = record_insert(tag, state);
 
 	if (result == RECORD_RACED)
@@ -203,10 +194,10 @@ LB_INLINE bool track_record(const struct lb_header *header, const struct lb_serv
 
 /* A short cut for the commonest tracked packet: one in the middle of a flow whose record needs no
  * change. Gives its seat, or LB_NOBODY to leave the packet to track_flow(). */
-LB_INLINE __u32 track_unchanged(struct lb_header *header, const struct lb_service *service,
-				__u32 offset, __u64 tag, enum lb_protocol protocol)
+LB_INLINE __u32 track_unchanged(const struct lb_service *service, __u64 tag,
+				enum lb_protocol protocol)
 {
-	const struct lb_record *record = table_find(&flows, &sizes.buckets, tag, ~0ULL);
+	const struct lb_record *record = table_find(false, tag, ~0ULL);
 	__u64 state;
 
 	if (RARELY(!record))
@@ -214,9 +205,9 @@ LB_INLINE __u32 track_unchanged(struct lb_header *header, const struct lb_servic
 	state = ONCE(record->state);
 	if (RARELY(ONCE(record->tag) != tag || lb_state_phase(state) != phase_after(protocol) ||
 		   lb_state_service(state) != service->id ||
-		   lb_state_age(state, clock_now(header) >> LB_TICK_SHIFT) >
-			   service_idle_ticks(header, service, protocol) >> LB_REFRESH_SHIFT ||
-		   !seat_is_alive(header, offset, service, lb_state_seat(state))))
+		   lb_state_age(state, clock_now() >> LB_TICK_SHIFT) >
+			   service_idle_ticks(service, protocol) >> LB_REFRESH_SHIFT ||
+		   !seat_is_alive(service, lb_state_seat(state))))
 		return LB_NOBODY;
 	return lb_state_seat(state);
 }

@@ -21,10 +21,11 @@ enum {
 	LB_MAGIC = 0x626c6772,
 	/* Covers every pinned map. Raising it takes a migration from all earlier versions. */
 	LB_LAYOUT_VERSION = 1,
-	LB_LINE = 64,         /* every part starts on a cache line */
-	LB_ARENA_GUARD = 128, /* unused bytes at the end: one bound then serves every type */
+	LB_LINE = 64, /* every part starts on a cache line */
 	LB_SERVICE_IDS = 8192,
 	LB_MAX_SEATS = 16384,
+	/* Unused bytes at the end, so one bound serves any type and all of a service's seats. */
+	LB_ARENA_GUARD = (2 + LB_MAX_SEATS) * LB_LINE,
 	LB_MAX_PROBES = 32,
 	LB_SEARCH_STEPS = 18,
 	LB_TICK_SHIFT = 20, /* a tick is 2^20 ns, about a millisecond */
@@ -43,7 +44,9 @@ struct lb_header {
 	__u32 installed;           /* every link has been moved to a program that uses this arena */
 	__u64 clock;               /* if not zero, the time in nanoseconds */
 	struct lb_hash_key secret; /* for the flow table, so that nobody can aim at a bucket */
-	__u64 reserved[2];
+	/* That of every service's geometry. From here a packet can be hashed while its service is
+	 * still being looked up; another key takes another arena. */
+	struct lb_hash_key key;
 	struct lb_trace_filter trace;
 	__u32 idle_ticks[LB_SERVICE_IDS][LB_PROTOCOLS];
 };
@@ -150,8 +153,10 @@ struct lb_backend {
 	__u8 alive;    /* keeps its flows: a member, and not down */
 	__u32 ifindex; /* 0: the interface that the packet came in on */
 	__u32 counter;
-	__be32 tags[2];     /* VLAN type and id, outermost first; 0: none */
-	__u64 addresses[4]; /* source and destination, as they stand in the outer header */
+	__be32 tags[2]; /* VLAN type and id, outermost first; 0: none */
+	/* Source and destination, as they stand in the outer header. IPv4's fill the first word,
+	 * and the second is lb_address_sum() of it. */
+	__u64 addresses[4];
 };
 
 /* The counters map has a row for each CPU, then one for user space's corrections. A row has a
@@ -178,8 +183,15 @@ struct lb_counter {
 _Static_assert(sizeof(struct lb_header) == 128 + 65536, "pinned layout");
 _Static_assert(sizeof(struct lb_address) == 32, "pinned layout");
 _Static_assert(sizeof(struct lb_ports) == sizeof(struct lb_pair), "pinned layout");
-_Static_assert(sizeof(struct lb_service) == LB_ARENA_GUARD, "pinned layout");
+_Static_assert(sizeof(struct lb_service) == 2UL * LB_LINE, "pinned layout");
 _Static_assert(sizeof(struct lb_backend) == LB_LINE, "pinned layout");
+
+/* What an IPv4 header's two addresses add to its checksum; below 2^18. */
+LB_INLINE __u32 lb_address_sum(__u64 addresses)
+{
+	return (addresses & 0xffff) + (addresses >> 16 & 0xffff) + (addresses >> 32 & 0xffff) +
+	       (addresses >> 48);
+}
 
 /* Where the search for an address starts. */
 LB_INLINE __u32 lb_directory_index(__u64 root, __u8 family, const __u64 address[2])

@@ -33,13 +33,21 @@ static size_t arena_size_for(size_t change)
 	return size < LEAST_ARENA ? LEAST_ARENA : size > ARENA_MAX_SIZE ? ARENA_MAX_SIZE : size;
 }
 
+static bool has_key(const struct lb_header *header, const struct config *config)
+{
+	struct lb_hash_key key = service_ring_key(config->hash_key);
+
+	return !memcmp(&header->key, &key, sizeof(key));
+}
+
 static int write_in_place(struct dataplane *dp, const struct dataplane_desired *desired,
 			  size_t size, struct change *change, struct error *err)
 {
 	size_t wanted = arena_size_for(size), present = dp->maps.arena.value_size;
 	int result = -ENOSPC;
 
-	if (present < wanted || present / 4 > wanted)
+	if (present < wanted || present / 4 > wanted ||
+	    !has_key(dataplane_header(dp), desired->config))
 		return -ENOSPC;
 	if (dp->space.free >= size)
 		result = change_write(dp, desired, &dp->space, change, err);
@@ -59,8 +67,11 @@ static int write_afresh(struct dataplane *dp, const struct dataplane_desired *de
 	for (size += size / 8;; size *= 2) {
 		*arena = (struct array_map){ 0 };
 		result = arena_create(arena, arena_size_for(size), dataplane_header(dp), err);
-		if (!result)
+		if (!result) {
+			((struct lb_header *)arena->memory)->key =
+				service_ring_key(desired->config->hash_key);
 			result = arena_reclaim(&space, arena, err);
+		}
 		if (!result)
 			result = change_write(dp, desired, &space, change, err);
 		if (result != -ENOSPC || arena_size_for(size) == ARENA_MAX_SIZE)

@@ -6,6 +6,7 @@
 
 #include "dataplane/flows.h"
 #include "dataplane/links.h"
+#include "dataplane/program.h"
 #include "dataplane/sweep.h"
 
 enum {
@@ -71,7 +72,7 @@ static void switch_back(const struct dataplane *dp)
 
 int install_maps(struct dataplane *dp, struct maps *next, struct error *err)
 {
-	int program = maps_load_program(next, err), result = 0;
+	int program = program_load(next, err), result = 0;
 	struct error ignored;
 
 	if (program < 0)

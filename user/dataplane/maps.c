@@ -2,14 +2,11 @@
 
 #include <bpf/bpf.h>
 #include <errno.h>
-#include <fcntl.h>
+#include <stdio.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "dataplane/bpf_support.h"
-#include "dataplane/jiffies.h"
-
-#include "balancer.skel.h"
 
 enum {
 	DATAGRAMS = 16384,
@@ -196,42 +193,6 @@ size_t maps_bytes(const struct maps *maps)
 {
 	return array_bytes(&maps->arena) + array_bytes(&maps->counters) +
 	       array_bytes(&maps->flows) + (size_t)DATAGRAMS * DATAGRAM_BYTES + EVENT_BYTES;
-}
-
-static bool give_maps(struct balancer_bpf *object, const struct maps *maps)
-{
-	const struct array_map *old = maps->old_flows.entries ? &maps->old_flows : &maps->flows;
-
-	object->rodata->sizes.arena_limit = maps->arena.value_size - LB_ARENA_GUARD;
-	object->rodata->sizes.last_counter =
-		maps->counters.value_size / sizeof(struct lb_counter) - 1;
-	object->rodata->sizes.jiffy = jiffies_length();
-	object->rodata->sizes.buckets = maps->flows.entries;
-	object->rodata->sizes.old_buckets = maps->old_flows.entries;
-	return !bpf_map__reuse_fd(object->maps.arena, maps->arena.fd) &&
-	       !bpf_map__reuse_fd(object->maps.counters, maps->counters.fd) &&
-	       !bpf_map__reuse_fd(object->maps.flows, maps->flows.fd) &&
-	       !bpf_map__reuse_fd(object->maps.old_flows, old->fd) &&
-	       !bpf_map__reuse_fd(object->maps.datagrams, maps->datagrams) &&
-	       !bpf_map__reuse_fd(object->maps.events, maps->events);
-}
-
-int maps_load_program(const struct maps *maps, struct error *err)
-{
-	struct balancer_bpf *object = balancer_bpf__open();
-	int result;
-
-	if (!object || !give_maps(object, maps))
-		result = error_system(err, -errno, "cannot open the BPF program");
-	else
-		result = bpf_load_explained(object->obj, err);
-	if (!result) {
-		result = fcntl(bpf_program__fd(object->progs.ringlb), F_DUPFD_CLOEXEC, 0);
-		if (result < 0)
-			result = error_system(err, -errno, "cannot keep the BPF program");
-	}
-	balancer_bpf__destroy(object);
-	return result;
 }
 
 /* The kernel ends every update of a map of maps with an RCU grace period. */

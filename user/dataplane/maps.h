@@ -37,8 +37,5 @@ void maps_unpin(const char *pin_dir);
 void maps_close(struct maps *maps, const struct maps *kept);
 size_t maps_bytes(const struct maps *maps);
 
-/* Returns the program's descriptor. */
-int maps_load_program(const struct maps *maps, struct error *err);
-
 /* Returns when every packet that was in the program at the call has left it. */
 int maps_wait_for_packets(struct error *err);

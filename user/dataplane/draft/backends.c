@@ -76,6 +76,8 @@ static void describe_path(struct lb_backend *out, const struct config_service *s
 		out->tags[i] = htobe32((uint32_t)hop->tags[i].protocol << 16 | hop->tags[i].id);
 	memcpy(out->addresses, hop->source.bytes, size);
 	memcpy((uint8_t *)out->addresses + size, address->bytes, size);
+	if (address->family == AF_INET)
+		out->addresses[1] = lb_address_sum(out->addresses[0]);
 }
 
 /* Returns the verdict, and leaves in `alive` whether the member counts as healthy. */

@@ -1,0 +1,95 @@
+#include "dataplane/program.h"
+
+#include <elf.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "blanks.h"
+#include "dataplane/bpf_support.h"
+#include "dataplane/jiffies.h"
+
+#include "balancer.skel.h"
+
+/* The kernel turns a load of a map's descriptor, so marked, into one of its value's address. */
+static void fill_instruction(struct bpf_insn *instruction, const uint32_t values[LB_BLANKS])
+{
+	uint32_t blank = (uint32_t)instruction->imm - LB_BLANK_MARK;
+
+	if (blank >= LB_BLANKS)
+		return;
+	instruction->imm = (int32_t)values[blank];
+	if (blank == LB_BLANK_ARENA)
+		instruction->src_reg = BPF_PSEUDO_MAP_VALUE;
+}
+
+/* Works on the ELF image, since libbpf shows only an entry point's instructions before it loads. */
+static void fill_blanks(uint8_t *image, const struct maps *maps)
+{
+	const uint32_t values[LB_BLANKS] = {
+		[LB_BLANK_ARENA] = maps->arena.fd,
+		[LB_BLANK_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
+		[LB_BLANK_LAST_COUNTER] = maps->counters.value_size / sizeof(struct lb_counter) - 1,
+		[LB_BLANK_JIFFY] = jiffies_length(),
+		[LB_BLANK_BUCKETS] = maps->flows.entries,
+		[LB_BLANK_OLD_BUCKETS] = maps->old_flows.entries,
+	};
+	const Elf64_Ehdr *file = (const Elf64_Ehdr *)image;
+	const Elf64_Shdr *sections = (const Elf64_Shdr *)(image + file->e_shoff);
+
+	for (const Elf64_Shdr *section = sections; section < sections + file->e_shnum; section++) {
+		struct bpf_insn *code = (struct bpf_insn *)(image + section->sh_offset);
+
+		if (section->sh_flags & SHF_EXECINSTR)
+			for (size_t i = 0; i < section->sh_size / sizeof(*code); i++)
+				fill_instruction(&code[i], values);
+	}
+}
+
+/* Does what balancer_bpf__open() does, with a filled copy of the image. The caller frees that. */
+static bool open_filled(struct balancer_bpf *object, const struct maps *maps, void **image)
+{
+	if (balancer_bpf__create_skeleton(object))
+		return false;
+	*image = malloc(object->skeleton->data_sz);
+	if (!*image)
+		return false;
+	object->skeleton->data = memcpy(*image, object->skeleton->data, object->skeleton->data_sz);
+	fill_blanks(*image, maps);
+	return !bpf_object__open_skeleton(object->skeleton, NULL);
+}
+
+static bool give_maps(struct balancer_bpf *object, const struct maps *maps)
+{
+	const struct array_map *old = maps->old_flows.entries ? &maps->old_flows : &maps->flows;
+
+	return !bpf_map__reuse_fd(object->maps.counters, maps->counters.fd) &&
+	       !bpf_map__reuse_fd(object->maps.flows, maps->flows.fd) &&
+	       !bpf_map__reuse_fd(object->maps.old_flows, old->fd) &&
+	       !bpf_map__reuse_fd(object->maps.datagrams, maps->datagrams) &&
+	       !bpf_map__reuse_fd(object->maps.events, maps->events);
+}
+
+static int load_and_keep(struct balancer_bpf *object, struct error *err)
+{
+	int result = bpf_load_explained(object->obj, err);
+
+	if (result)
+		return result;
+	result = fcntl(bpf_program__fd(object->progs.ringlb), F_DUPFD_CLOEXEC, 0);
+	return result < 0 ? error_system(err, -errno, "cannot keep the BPF program") : result;
+}
+
+int program_load(const struct maps *maps, struct error *err)
+{
+	struct balancer_bpf *object = calloc(1, sizeof(*object));
+	void *image = NULL;
+	int result = object && open_filled(object, maps, &image) && give_maps(object, maps)
+			     ? load_and_keep(object, err)
+			     : error_system(err, -errno, "cannot open the BPF program");
+
+	balancer_bpf__destroy(object);
+	free(image);
+	return result;
+}
