@@ -36,10 +36,11 @@ LB_INLINE struct lb_record *bucket_find_cached(struct lb_bucket *bucket, __u64 t
 
 #pragma unroll
 	for (int way = 0; way < LB_WAYS - 1; way++) {
-		__u64 difference = ((ONCE(bucket->way[way].tag) ^ tag) & mask) >> 1;
+		__u64 difference = (ONCE(bucket->way[way].tag) ^ tag) & mask;
+		__u64 differs = difference | -difference; /* in the top bit */
 
-		OPAQUE(difference);    /* else clang makes a branch of it after all */
-		missed &= -difference; /* the top bit stays until a way matches */
+		OPAQUE(differs); /* else clang makes a branch of it after all */
+		missed &= differs;
 		before += missed >> 63;
 	}
 	record = &bucket->way[before];
