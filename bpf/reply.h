@@ -124,9 +124,9 @@ LB_INLINE bool write_too_big4(struct xdp_md *ctx, const struct lb_ip *ip, __u32 
 	/* Placed so that the addresses, which are written as one word, are aligned. */
 	__u64 space[3];
 	struct ip4_header *header = (void *)((__u8 *)space + 4);
+	__u64 addresses = ip->destination[0] | ip->source[0] << 32;
 
-	write_ip4(header, ip->destination[0] | ip->source[0] << 32,
-		  lb_address_sum(ip->destination[0] | ip->source[0] << 32), IPPROTO_ICMP,
+	write_ip4(header, addresses, lb_address_sum(addresses), IPPROTO_ICMP,
 		  ip4_first_word(0, sizeof(*header) + sizeof(icmp) + quote), 0);
 	if (!FRAME_WRITE(ctx, ip->inner.start, header) || !FRAME_WRITE(ctx, at, &icmp))
 		return false;

@@ -13,7 +13,7 @@ $(PACKET_BENCH) lint: $(O)/skel/driver.skel.h
 
 $(O)/tests/bench/packets/bench: $(PACKET_BENCH) $(O)/libsupport.a $(O)/libringlb.a
 	$(call step,LINK)
-	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS) -pthread
+	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS)
 
 bench: $(O)/tests/bench/packets/bench
 	$(Q)KATRAN_OBJ='$(KATRAN_OBJ)' CHART='$(CHART)' $< $(ONLY)

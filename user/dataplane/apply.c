@@ -61,17 +61,15 @@ static int write_in_place(struct dataplane *dp, const struct dataplane_desired *
 static int write_afresh(struct dataplane *dp, const struct dataplane_desired *desired, size_t size,
 			struct array_map *arena, struct change *change, struct error *err)
 {
+	struct lb_hash_key key = service_ring_key(desired->config->hash_key);
 	struct arena_space space = { 0 };
 	int result;
 
 	for (size += size / 8;; size *= 2) {
 		*arena = (struct array_map){ 0 };
-		result = arena_create(arena, arena_size_for(size), dataplane_header(dp), err);
-		if (!result) {
-			((struct lb_header *)arena->memory)->key =
-				service_ring_key(desired->config->hash_key);
+		result = arena_create(arena, arena_size_for(size), key, dataplane_header(dp), err);
+		if (!result)
 			result = arena_reclaim(&space, arena, err);
-		}
 		if (!result)
 			result = change_write(dp, desired, &space, change, err);
 		if (result != -ENOSPC || arena_size_for(size) == ARENA_MAX_SIZE)

@@ -16,8 +16,8 @@ static size_t whole_lines(size_t size)
 	return (size + LB_LINE - 1) / LB_LINE * LB_LINE;
 }
 
-int arena_create(struct array_map *map, size_t size, const struct lb_header *previous,
-		 struct error *err)
+int arena_create(struct array_map *map, size_t size, struct lb_hash_key key,
+		 const struct lb_header *previous, struct error *err)
 {
 	int result = array_create(map, "ringlb_arena", size / LB_LINE * LB_LINE, 1, err);
 	struct lb_header *header;
@@ -31,6 +31,7 @@ int arena_create(struct array_map *map, size_t size, const struct lb_header *pre
 		return error_system(err, -errno, "cannot draw a random key for the flow table");
 	header->magic = LB_MAGIC;
 	header->version = LB_LAYOUT_VERSION;
+	header->key = key;
 	header->root = 0;
 	header->installed = false;
 	return 0;

@@ -19,9 +19,9 @@ struct arena_space {
 	size_t free;
 };
 
-/* Makes an empty arena. It takes over the settings in `previous`, if there is one. */
-int arena_create(struct array_map *map, size_t size, const struct lb_header *previous,
-		 struct error *err);
+/* Makes an empty arena for `key`. It takes over the other settings in `previous`, if any. */
+int arena_create(struct array_map *map, size_t size, struct lb_hash_key key,
+		 const struct lb_header *previous, struct error *err);
 
 /* Finds the free space, first waiting for packets to leave what was published before. */
 int arena_reclaim(struct arena_space *space, const struct array_map *map, struct error *err);

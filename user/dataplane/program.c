@@ -8,6 +8,7 @@
 
 #include "blanks.h"
 #include "dataplane/bpf_support.h"
+#include "dataplane/counters.h"
 #include "dataplane/jiffies.h"
 
 #include "balancer.skel.h"
@@ -30,7 +31,7 @@ static void fill_blanks(uint8_t *image, const struct maps *maps)
 	const uint32_t values[LB_BLANKS] = {
 		[LB_BLANK_ARENA] = maps->arena.fd,
 		[LB_BLANK_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
-		[LB_BLANK_LAST_COUNTER] = maps->counters.value_size / sizeof(struct lb_counter) - 1,
+		[LB_BLANK_LAST_COUNTER] = counters_capacity(&maps->counters) - 1,
 		[LB_BLANK_JIFFY] = jiffies_length(),
 		[LB_BLANK_BUCKETS] = maps->flows.entries,
 		[LB_BLANK_OLD_BUCKETS] = maps->old_flows.entries,
