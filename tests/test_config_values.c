@@ -8,7 +8,7 @@
 #include <cmocka.h>
 
 #include "config/scalar.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 #define COUNT(rows) (sizeof(rows) / sizeof(*(rows)))
 #define REFUSED INT64_MIN

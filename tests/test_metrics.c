@@ -14,10 +14,10 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "daemon/clock.h"
 #include "daemon/metrics.h"
 #include "daemon/metrics/doorman.h"
 #include "dataplane/bpf_support.h"
+#include "lib/clock.h"
 
 #define SCRAPE "GET /metrics HTTP/1.0\r\n\r\n"
 

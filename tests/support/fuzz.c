@@ -4,9 +4,9 @@
 #include <jansson.h>
 #include <string.h>
 
-#include "config/import/import.h"
-#include "config/text.h"
 #include "daemon/request.h"
+#include "import/import.h"
+#include "lib/text.h"
 #include "replay/recording.h"
 #include "support/config_equal.h"
 

@@ -7,7 +7,7 @@
 #include <string.h>
 #include <sys/queue.h>
 
-#include "daemon/health/watch.h"
+#include "lib/fd_event.h"
 #include "support/two_hosts.h"
 
 struct client {

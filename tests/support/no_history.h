@@ -5,7 +5,7 @@
 
 #include <stddef.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 enum no_history_change {
 	ONE_JOINS,

@@ -11,7 +11,7 @@
 #include <stdbool.h>
 
 #include "config/config.h"
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 enum host {
 	NEAR,

@@ -5,7 +5,7 @@
 
 #include "cli/commands.h"
 #include "config/scalar.h"
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 enum {
 	POLL_MICROSECONDS = 100000,

@@ -5,8 +5,8 @@
 #include <string.h>
 
 #include "cli/commands.h"
-#include "config/import/import.h"
-#include "config/text.h"
+#include "import/import.h"
+#include "lib/text.h"
 
 #define DETAILS                                                                                    \
 	"FILE may be - for standard input. Each line that is left out, or that will behave\n"      \

@@ -2,8 +2,8 @@
 #include <stdio.h>
 
 #include "cli/cli.h"
-#include "config/text.h"
 #include "dataplane/service_ring.h"
+#include "lib/text.h"
 
 enum {
 	NAMES_SHOWN = 10

@@ -7,7 +7,7 @@
 #include "cli/keys/key_file.h"
 #include "cli/keys/summary.h"
 #include "cli/tables/common.h"
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 
 static const struct cli_option
 	client_option = { "client", 0, "ADDRESS:PORT", "a client; IPv6 in brackets; repeats" },

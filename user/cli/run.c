@@ -2,7 +2,7 @@
 
 #include "cli/commands.h"
 #include "daemon/daemon.h"
-#include "daemon/log.h"
+#include "lib/log.h"
 
 static int run(const struct cli_args *args)
 {

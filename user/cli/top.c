@@ -7,8 +7,8 @@
 #include "cli/top/rates.h"
 #include "cli/top/screen.h"
 #include "cli/top/view.h"
-#include "daemon/clock.h"
 #include "daemon/control.h"
+#include "lib/clock.h"
 
 #define KEYS "q quit   s sort by %s   arrows, space, b scroll"
 

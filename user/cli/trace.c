@@ -6,7 +6,7 @@
 
 #include "cli/commands.h"
 #include "cli/trace/describe.h"
-#include "daemon/clock.h"
+#include "lib/clock.h"
 #include "replay/pcap_writer.h"
 
 enum {

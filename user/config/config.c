@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "config/rules.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 const char *const config_xdp_mode_names[] = { "auto", "native", "generic", NULL };
 const char *const config_protocol_names[] = { "tcp", "udp", NULL };

@@ -7,8 +7,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "config/address.h"
-#include "config/error.h"
+#include "lib/address.h"
+#include "lib/error.h"
 
 #define CONFIG_DEFAULT_PATH "/etc/ringlb/ringlb.yaml"
 #define CONFIG_DEFAULT_HASH_KEY "ringlb"

@@ -9,10 +9,10 @@
 #include <string.h>
 #include <yaml.h>
 
-#include "config/arena.h"
 #include "config/mend.h"
 #include "config/syntax.h"
-#include "config/text.h"
+#include "lib/pool.h"
+#include "lib/text.h"
 
 struct document {
 	struct arena arena;

@@ -5,7 +5,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 enum {
 	DOCUMENT_MAX_DEPTH = 32,

@@ -5,7 +5,7 @@
 
 #include "config/scalar.h"
 #include "config/sections.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 enum {
 	SERVICES,

@@ -6,7 +6,7 @@
 #include "config/rules.h"
 #include "config/scalar.h"
 #include "config/sections.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 enum {
 	NAME,

@@ -9,7 +9,7 @@
 
 #include "config/rules.h"
 #include "config/scalar.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 enum {
 	MAX_KEYS = 32,

@@ -7,7 +7,7 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "config/text.h"
+#include "lib/text.h"
 
 enum {
 	MAX_LABEL = 63,

@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "config/document.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 static const char *next_line(const char *line)
 {

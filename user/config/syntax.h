@@ -3,7 +3,7 @@
 
 #include <yaml.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 int syntax_limit_directives(const char *name, const char *text, struct error *err);
 

@@ -8,9 +8,9 @@
 #include <string.h>
 #include <xxhash.h>
 
-#include "daemon/log.h"
 #include "daemon/route_table.h"
-#include "daemon/state_file.h"
+#include "lib/log.h"
+#include "lib/state_file.h"
 
 #define STATE_NAME "announce.json"
 

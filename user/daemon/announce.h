@@ -5,8 +5,8 @@
 
 #include <event2/event.h>
 
-#include "config/address.h"
-#include "config/error.h"
+#include "lib/address.h"
+#include "lib/error.h"
 
 enum {
 	ANNOUNCE_PROTOCOL = 114

@@ -2,9 +2,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "daemon/log.h"
 #include "daemon/overrides.h"
 #include "daemon/state.h"
+#include "lib/log.h"
 
 static int send_config(const struct daemon *daemon, struct evbuffer *reply, struct error *err)
 {

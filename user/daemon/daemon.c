@@ -3,11 +3,11 @@
 #include <inttypes.h>
 #include <signal.h>
 
-#include "daemon/clock.h"
-#include "daemon/log.h"
 #include "daemon/notify.h"
 #include "daemon/overrides.h"
 #include "daemon/state.h"
+#include "lib/clock.h"
+#include "lib/log.h"
 
 enum {
 	TICKS_IN_A_SECOND = 1000 / DATAPLANE_TICK_MS,

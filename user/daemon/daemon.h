@@ -1,7 +1,7 @@
 /* The daemon: one event loop that keeps the data plane matching the desired state. */
 #pragma once
 
-#include "config/error.h"
+#include "lib/error.h"
 
 struct daemon_options {
 	const char *config_path, *run_dir, *pin_dir;

@@ -1,7 +1,7 @@
 /* Whoever changes the run and pin folders holds a lock on each, which ends with the process. */
 #pragma once
 
-#include "config/error.h"
+#include "lib/error.h"
 
 struct folder_locks {
 	int run, pin;

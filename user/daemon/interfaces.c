@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "daemon/log.h"
+#include "lib/log.h"
 
 static int position(const char names[][IF_NAMESIZE], size_t count, const char *name)
 {

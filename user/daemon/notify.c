@@ -9,7 +9,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 static void notify(const char *message)
 {

@@ -4,9 +4,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "config/text.h"
-#include "daemon/log.h"
-#include "daemon/state_file.h"
+#include "lib/log.h"
+#include "lib/state_file.h"
+#include "lib/text.h"
 
 #define FILE_NAME "overrides.json"
 

@@ -2,10 +2,10 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "daemon/clock.h"
-#include "daemon/log.h"
 #include "daemon/overrides.h"
 #include "daemon/state.h"
+#include "lib/clock.h"
+#include "lib/log.h"
 
 enum {
 	BREATH_MS = 50

@@ -3,9 +3,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "daemon/log.h"
 #include "daemon/notify.h"
 #include "daemon/state.h"
+#include "lib/log.h"
 
 int daemon_load_file(const char *path, struct config **out, struct error *err)
 {

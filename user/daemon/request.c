@@ -4,7 +4,7 @@
 #include <jansson.h>
 #include <string.h>
 
-#include "config/text.h"
+#include "lib/text.h"
 
 enum field {
 	SERVICE = 1,

@@ -1,8 +1,8 @@
 /* One owner's blackhole host routes in a kernel routing table. */
 #pragma once
 
-#include "config/address.h"
-#include "config/error.h"
+#include "lib/address.h"
+#include "lib/error.h"
 
 /* Routes that differ in any of these are somebody else's. */
 struct route_table {

@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "config/text.h"
 #include "daemon/overrides.h"
 #include "daemon/state.h"
+#include "lib/text.h"
 
 static void add_text_field(struct evbuffer *out, const char *key, const char *text)
 {

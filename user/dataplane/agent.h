@@ -6,8 +6,8 @@
 #include <stdint.h>
 
 #include "agent_maps.h"
-#include "config/address.h"
-#include "config/error.h"
+#include "lib/address.h"
+#include "lib/error.h"
 
 struct agent_config {
 	struct address *addresses; /* at least one */

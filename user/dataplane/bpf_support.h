@@ -3,7 +3,7 @@
 
 #include <bpf/libbpf.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 /* Declared again, ahead of any skeleton: the static analyser assumes that a function from a system
  * header frees nothing. */

@@ -4,8 +4,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "config/error.h"
 #include "flow_table.h"
+#include "lib/error.h"
 
 /* An array that user space reaches through mmap. It has no entries if it does not exist. */
 struct array_map {

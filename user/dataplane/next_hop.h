@@ -1,7 +1,7 @@
 /* How frames reach one backend. Padding is zero, so next hops compare as bytes. */
 #pragma once
 
-#include "config/address.h"
+#include "lib/address.h"
 
 struct vlan_tag {
 	uint16_t protocol; /* 0x8100 or 0x88a8 */

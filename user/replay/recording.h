@@ -2,7 +2,7 @@
  * the recording. libpcap is not used because it refuses a file with several link types. */
 #pragma once
 
-#include "config/error.h"
+#include "lib/error.h"
 #include "replay/input.h"
 
 enum {

@@ -8,7 +8,7 @@
 #include "cli/fleet/store.h"
 #include "daemon/fleet/lease.h"
 #include "daemon/fleet/membership.h"
-#include "daemon/log.h"
+#include "lib/log.h"
 
 enum {
 	DEFAULT_TTL = 10,

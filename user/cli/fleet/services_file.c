@@ -8,8 +8,8 @@
 #include <yaml.h>
 
 #include "config/config.h"
-#include "config/text.h"
 #include "daemon/fleet/publication.h"
+#include "lib/text.h"
 
 /* Leaves `text` with room for the largest publication. */
 static int read_file(const char *path, char **text, size_t *size, struct error *err)

@@ -4,7 +4,7 @@
 
 #include <stddef.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 /* Validates the file. The caller frees `text`. */
 int services_file_read(const char *path, char **text, size_t *size, struct error *err);

@@ -11,7 +11,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 
 enum {
 	CHUNK = 65536

@@ -5,7 +5,7 @@
 
 #include <stddef.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 enum {
 	KEY_MAX_SIZE = 65536

@@ -7,7 +7,7 @@
 #include "cli/keys/key_counter.h"
 #include "cli/keys/key_file.h"
 #include "cli/tables/common.h"
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 
 struct summary {
 	const struct summary_request *request;

@@ -7,7 +7,7 @@
 #include "cli/keys/key_file.h"
 #include "cli/plan/change.h"
 #include "cli/tables/common.h"
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 
 struct side {
 	const struct service_table *table;

@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "cli/svg/parts.h"
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 
 #define CHARACTER 7.3 /* the width of one, in the fixed font */
 

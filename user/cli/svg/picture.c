@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 #include "cli/svg/parts.h"
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 #include "ring/ring.h"
 
 enum {

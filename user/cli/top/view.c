@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "cli/cli.h"
-#include "cli/tables/escape.h"
 #include "cli/top/rates.h"
+#include "lib/escape.h"
 
 enum {
 	NARROWEST_NAME = 17,

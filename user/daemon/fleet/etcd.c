@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "daemon/http_client.h"
+#include "lib/http_client.h"
 
 #define GATEWAY_ADVICE "check the URL, and that etcd runs with --enable-grpc-gateway"
 

@@ -5,8 +5,8 @@
 #include <event2/event.h>
 
 #include "config/config.h"
-#include "daemon/clock.h"
 #include "daemon/fleet/etcd_json.h"
+#include "lib/clock.h"
 
 struct etcd;
 struct etcd_call;

@@ -12,8 +12,8 @@
 #include "daemon/fleet/membership.h"
 #include "daemon/fleet/past.h"
 #include "daemon/fleet/roster.h"
-#include "daemon/log.h"
-#include "daemon/state_file.h"
+#include "lib/log.h"
+#include "lib/state_file.h"
 
 #define STATE_NAME "fleet.json"
 

@@ -7,7 +7,7 @@
 #include <string.h>
 
 #include "daemon/fleet/keys.h"
-#include "daemon/log.h"
+#include "lib/log.h"
 
 enum {
 	TIMEOUT_MS = 2000,

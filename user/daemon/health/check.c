@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "daemon/log.h"
+#include "lib/log.h"
 
 void verdict_set_reason(struct verdict *verdict, const char *reason)
 {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/health/scheduler.h"
-#include "daemon/item_set.h"
+#include "lib/item_set.h"
 
 struct checklist_service {
 	char name[CONFIG_NAME_SIZE];

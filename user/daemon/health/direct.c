@@ -4,9 +4,9 @@
 #include <netinet/tcp.h>
 #include <unistd.h>
 
-#include "daemon/clock.h"
 #include "daemon/health/channel.h"
-#include "daemon/health/watch.h"
+#include "lib/clock.h"
+#include "lib/fd_event.h"
 
 static void report_failure(struct channel *channel, int number)
 {

@@ -5,9 +5,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "daemon/clock.h"
 #include "daemon/health/dns.h"
 #include "daemon/health/web.h"
+#include "lib/clock.h"
 
 enum {
 	MOST_EXTENSIONS = 4, /* so that a daemon that is always late still finds dead backends */

@@ -3,7 +3,7 @@
 
 #include "daemon/health/forward/forward.h"
 #include "daemon/health/stall.h"
-#include "daemon/http_client.h"
+#include "lib/http_client.h"
 
 /* What probes share; they only borrow it. */
 struct prober {

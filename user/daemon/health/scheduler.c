@@ -8,7 +8,7 @@
 #include <string.h>
 #include <sys/resource.h>
 
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 enum {
 	SLICE_MS = 5,

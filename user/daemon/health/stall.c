@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 enum {
 	PULSE_MS = 20,

@@ -11,7 +11,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "daemon/state_file.h"
+#include "lib/state_file.h"
 
 #define FILE_NAME "health.json"
 

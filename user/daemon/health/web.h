@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/health/target.h"
-#include "daemon/http_client.h"
+#include "lib/http_client.h"
 
 /* The caller fills in the first group, and zeroes the rest. */
 struct web_probe {

@@ -9,7 +9,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 struct guest {
 	int fd;

@@ -3,9 +3,9 @@
 
 #include <net/if.h>
 
-#include "daemon/item_set.h"
 #include "daemon/routes/netlink.h"
 #include "dataplane/next_hop.h"
+#include "lib/item_set.h"
 
 struct device {
 	uint32_t ifindex;

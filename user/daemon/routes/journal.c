@@ -1,8 +1,8 @@
 #include "daemon/routes/journal.h"
 
-#include "daemon/log.h"
 #include "daemon/routes/paths.h"
 #include "daemon/routes/routes.h"
+#include "lib/log.h"
 
 enum {
 	MOST_LINES = 10 /* one gateway may take thousands of backends with it */

@@ -2,8 +2,8 @@
  * alone its entries would go stale unseen; this makes the kernel verify them. */
 #pragma once
 
-#include "daemon/item_set.h"
 #include "daemon/routes/route_query.h"
+#include "lib/item_set.h"
 
 struct neighbour {
 	struct route_exit key;

@@ -4,7 +4,7 @@
 #include <libmnl/libmnl.h>
 #include <linux/rtnetlink.h>
 
-#include "config/address.h"
+#include "lib/address.h"
 
 enum {
 	NETLINK_BUFFER_SIZE = 32768

@@ -7,9 +7,9 @@
 #include <poll.h>
 #include <stdlib.h>
 
-#include "daemon/clock.h"
 #include "daemon/routes/journal.h"
 #include "daemon/routes/paths.h"
+#include "lib/clock.h"
 
 enum {
 	TICK_MS = 250,

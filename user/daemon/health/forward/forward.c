@@ -13,7 +13,7 @@
 #include "daemon/health/forward/own_address.h"
 #include "daemon/health/forward/replies.h"
 #include "daemon/health/forward/stream.h"
-#include "daemon/health/watch.h"
+#include "lib/fd_event.h"
 
 enum {
 	/* Enough to reach a container behind the backend. Not enough for a backend that lacks the

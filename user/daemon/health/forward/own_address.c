@@ -4,7 +4,7 @@
 #include <netpacket/packet.h>
 #include <string.h>
 
-#include "daemon/clock.h"
+#include "lib/clock.h"
 
 enum {
 	MAX_AGE_MS = 1000

@@ -10,8 +10,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "daemon/clock.h"
-#include "daemon/health/watch.h"
+#include "lib/clock.h"
+#include "lib/fd_event.h"
 
 enum {
 	SEND_BUFFER = 4096,

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "config/config.h"
-#include "config/import/statement.h"
+#include "import/statement.h"
 
 /* Settings that a virtual server hands to its real servers, and those to their checkers. */
 struct checker_defaults {

@@ -3,10 +3,10 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "config/import/lvs.h"
 #include "config/rules.h"
 #include "config/scalar.h"
-#include "config/text.h"
+#include "import/lvs.h"
+#include "lib/text.h"
 
 static const char *server_obstacle(const struct lvs_server *server)
 {

@@ -1,4 +1,4 @@
-#include "config/import/import.h"
+#include "import/import.h"
 
 #include <errno.h>
 #include <stdarg.h>
@@ -7,7 +7,7 @@
 #include <string.h>
 
 #include "config/scalar.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 enum {
 	MAX_NOTES = 100000

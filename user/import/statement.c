@@ -1,9 +1,9 @@
-#include "config/import/statement.h"
+#include "import/statement.h"
 
 #include <string.h>
 
 #include "config/scalar.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 #define SPACES " \t"
 

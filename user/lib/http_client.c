@@ -1,5 +1,5 @@
 /* libcurl says which sockets and which deadline matter; libevent watches them and reports back. */
-#include "daemon/http_client.h"
+#include "lib/http_client.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -4,10 +4,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "config/import/checker.h"
-#include "config/import/lvs.h"
 #include "config/scalar.h"
-#include "config/text.h"
+#include "import/checker.h"
+#include "import/lvs.h"
+#include "lib/text.h"
 
 /* A virtual_server block while it is read. */
 struct virtual_server {

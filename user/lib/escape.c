@@ -1,4 +1,4 @@
-#include "cli/tables/escape.h"
+#include "lib/escape.h"
 
 #include <stdint.h>
 #include <string.h>

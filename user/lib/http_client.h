@@ -10,7 +10,7 @@
 #include <stdbool.h>
 #include <sys/queue.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 struct http_client;
 

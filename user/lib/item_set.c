@@ -1,6 +1,6 @@
 /* Linear probing in a table that is at most half full. Removal rebuilds the table in place, so it
  * needs no tombstones and cannot fail. */
-#include "daemon/item_set.h"
+#include "lib/item_set.h"
 
 #include <stdlib.h>
 #include <string.h>

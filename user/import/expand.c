@@ -9,9 +9,9 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "config/import/statement.h"
 #include "config/scalar.h"
-#include "config/text.h"
+#include "import/statement.h"
+#include "lib/text.h"
 
 #define SPACES " \t"
 

@@ -1,4 +1,4 @@
-#include "config/error.h"
+#include "lib/error.h"
 
 #include <stdarg.h>
 #include <stdio.h>

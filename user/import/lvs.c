@@ -1,9 +1,9 @@
-#include "config/import/lvs.h"
+#include "import/lvs.h"
 
 #include <string.h>
 
 #include "config/scalar.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 struct lvs_service *lvs_add_service(struct lvs *lvs, struct place place)
 {

@@ -1,7 +1,7 @@
 /* keepalived's syntax: a statement is the words of a line, and may have a block in braces. */
 #pragma once
 
-#include "config/import/import.h"
+#include "import/import.h"
 
 enum {
 	STATEMENT_MAX_DEPTH = 16

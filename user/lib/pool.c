@@ -1,4 +1,4 @@
-#include "config/arena.h"
+#include "lib/pool.h"
 
 #include <search.h>
 #include <stdalign.h>

@@ -5,7 +5,7 @@
 
 #include <stddef.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 #define TEXT_UNREADABLE "\xef\xbf\xbd"
 

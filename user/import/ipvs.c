@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "config/import/lvs.h"
-#include "config/text.h"
+#include "import/lvs.h"
+#include "lib/text.h"
 
 #define SPACES " \t"
 #define SAVE_AGAIN "save the rules with `ipvsadm -Sn`"

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "config/config.h"
-#include "config/import/import.h"
+#include "import/import.h"
 
 enum lvs_forward {
 	LVS_NAT,

@@ -5,8 +5,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "config/arena.h"
-#include "config/error.h"
+#include "lib/error.h"
+#include "lib/pool.h"
 
 struct place {
 	const char *file;

@@ -1,4 +1,4 @@
-#include "config/text.h"
+#include "lib/text.h"
 
 #include <errno.h>
 #include <stdbool.h>

@@ -1,4 +1,4 @@
-#include "config/import/checker.h"
+#include "import/checker.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -6,7 +6,7 @@
 
 #include "config/rules.h"
 #include "config/scalar.h"
-#include "config/text.h"
+#include "lib/text.h"
 
 /* keepalived's defaults. */
 enum {

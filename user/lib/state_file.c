@@ -1,4 +1,4 @@
-#include "daemon/state_file.h"
+#include "lib/state_file.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -7,8 +7,8 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "config/import/lvs.h"
 #include "config/rules.h"
+#include "import/lvs.h"
 
 struct converter {
 	struct import *import;

@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-#include "config/error.h"
+#include "lib/error.h"
 
 /* Sets `out` to NULL where there is no such file. A file of another version is refused. */
 int state_file_load(const char *run_dir, const char *name, int version, json_t **out,
