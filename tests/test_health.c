@@ -9,7 +9,7 @@
 
 #include <cmocka.h>
 
-#include "daemon/health/check.h"
+#include "health/check.h"
 #include "support/mock_server.h"
 #include "support/two_hosts.h"
 

@@ -15,7 +15,7 @@
 #include <unistd.h>
 
 #include "daemon/metrics.h"
-#include "daemon/metrics/doorman.h"
+#include "daemon/metrics/conn_limit.h"
 #include "dataplane/bpf_support.h"
 #include "lib/clock.h"
 

@@ -8,9 +8,9 @@
 
 #include <cmocka.h>
 
-#include "daemon/health/dns.h"
-#include "daemon/health/forward/packet.h"
-#include "daemon/health/health.h"
+#include "health/dns.h"
+#include "health/forward/packet.h"
+#include "health/health.h"
 #include "support/frame.h"
 #include "support/mock_server.h"
 #include "support/two_hosts.h"

@@ -6,8 +6,8 @@
 
 #include <cmocka.h>
 
-#include "daemon/fleet/membership.h"
-#include "daemon/fleet/roster.h"
+#include "fleet/membership.h"
+#include "fleet/roster.h"
 
 #define WEB(backends)                                                                              \
 	"services: [{name: web, address: 192.0.2.1, port: 80, backends: [" backends "]}]"

@@ -7,7 +7,7 @@
 
 #include <cmocka.h>
 
-#include "daemon/routes/routes.h"
+#include "net/routes.h"
 #include "support/two_hosts.h"
 
 #define BOTH "10.0.2.21, '2001:db8:2::21'"

@@ -4,7 +4,7 @@
 #include <jansson.h>
 #include <string.h>
 
-#include "daemon/request.h"
+#include "control/request.h"
 #include "import/import.h"
 #include "lib/text.h"
 #include "replay/recording.h"

@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "daemon/control.h"
+#include "control/control.h"
 
 const struct cli_option cli_config_option = { "config", 'c', "FILE",
 					      "the configuration (" CONFIG_DEFAULT_PATH ")" };

@@ -1,11 +1,11 @@
 #include <errno.h>
 
 #include "cli/commands.h"
-#include "daemon/announce.h"
-#include "daemon/control.h"
-#include "daemon/folders.h"
+#include "control/control.h"
 #include "dataplane/dataplane.h"
+#include "dataplane/folders.h"
 #include "dataplane/links.h"
+#include "fleet/announce.h"
 
 /* With the last link go the maps, and the routes that draw traffic here. */
 static int detach_alone(const struct cli_args *args, struct error *err)

@@ -5,7 +5,7 @@
 #include "cli/commands.h"
 #include "cli/plan/steps.h"
 #include "cli/svg/picture.h"
-#include "daemon/overrides.h"
+#include "config/overrides.h"
 
 enum {
 	USUAL_RANGES = 10

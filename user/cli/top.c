@@ -7,7 +7,7 @@
 #include "cli/top/rates.h"
 #include "cli/top/screen.h"
 #include "cli/top/view.h"
-#include "daemon/control.h"
+#include "control/control.h"
 #include "lib/clock.h"
 
 #define KEYS "q quit   s sort by %s   arrows, space, b scroll"

@@ -3,8 +3,8 @@
 #include <errno.h>
 
 #include "cli/commands.h"
-#include "daemon/announce.h"
-#include "daemon/control.h"
+#include "control/control.h"
+#include "fleet/announce.h"
 
 static int run_withdraw(const struct cli_args *args)
 {

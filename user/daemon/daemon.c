@@ -3,8 +3,8 @@
 #include <inttypes.h>
 #include <signal.h>
 
+#include "config/overrides.h"
 #include "daemon/notify.h"
-#include "daemon/overrides.h"
 #include "daemon/state.h"
 #include "lib/clock.h"
 #include "lib/log.h"

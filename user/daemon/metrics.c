@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "daemon/metrics/doorman.h"
+#include "daemon/metrics/conn_limit.h"
 #include "daemon/metrics/snapshot.h"
 
 enum {

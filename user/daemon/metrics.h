@@ -5,9 +5,9 @@
 
 #include <event2/event.h>
 
-#include "daemon/health/health.h"
 #include "dataplane/dataplane.h"
 #include "dataplane/links.h"
+#include "health/health.h"
 
 /* Starts zeroed. The pointers need last only until the loop next runs. */
 struct metrics_source {

@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "daemon/overrides.h"
+#include "config/overrides.h"
 #include "daemon/state.h"
 #include "lib/clock.h"
 #include "lib/log.h"

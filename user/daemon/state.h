@@ -1,14 +1,14 @@
 /* What the daemon's own files share. */
 #pragma once
 
-#include "daemon/announce.h"
-#include "daemon/control.h"
+#include "control/control.h"
 #include "daemon/daemon.h"
-#include "daemon/fleet/fleet.h"
-#include "daemon/folders.h"
-#include "daemon/health/health.h"
 #include "daemon/interfaces.h"
 #include "daemon/metrics.h"
+#include "dataplane/folders.h"
+#include "fleet/announce.h"
+#include "fleet/fleet.h"
+#include "health/health.h"
 
 struct daemon {
 	struct daemon_options options;

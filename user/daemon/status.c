@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "daemon/overrides.h"
+#include "config/overrides.h"
 #include "daemon/state.h"
 #include "lib/text.h"
 

@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "daemon/routes/route_query.h"
+#include "net/route_query.h"
 
 enum {
 	RP_STRICT = 1,

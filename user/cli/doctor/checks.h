@@ -4,7 +4,7 @@
 #include "cli/doctor/findings.h"
 #include "cli/doctor/nic.h"
 #include "config/config.h"
-#include "daemon/routes/routes.h"
+#include "net/routes.h"
 
 /* An interface that balances, or that the configuration says will. */
 struct ingress {

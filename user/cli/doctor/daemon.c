@@ -4,8 +4,8 @@
 
 #include "cli/cli.h"
 #include "cli/doctor/checks.h"
-#include "daemon/control.h"
-#include "daemon/routes/route_query.h"
+#include "control/control.h"
+#include "net/route_query.h"
 
 static int ask(const struct doctor *doctor, const char *command, json_t **reply, struct error *err)
 {

@@ -4,8 +4,8 @@
 #include <limits.h>
 #include <net/if.h>
 
-#include "daemon/routes/netlink.h"
 #include "lib/item_set.h"
+#include "net/netlink.h"
 
 enum answer {
 	ANSWER_UNKNOWN,

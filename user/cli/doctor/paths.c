@@ -3,9 +3,9 @@
 #include <stdlib.h>
 
 #include "cli/doctor/checks.h"
-#include "daemon/routes/route_query.h"
 #include "gue.h"
 #include "lib/clock.h"
+#include "net/route_query.h"
 
 enum {
 	NEIGHBOUR_PATIENCE_MS = 1500, /* outlasts one lost request */

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "cli/doctor/checks.h"
-#include "daemon/health/health.h"
+#include "health/health.h"
 
 enum {
 	MOST_ADDRESSES = 8, /* of one service */

@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "config/config.h"
-#include "daemon/fleet/etcd_json.h"
+#include "fleet/etcd_json.h"
 
 static json_t *revision_text(int64_t revision)
 {

@@ -9,8 +9,8 @@
 #include "cli/fleet/services_file.h"
 #include "cli/fleet/store.h"
 #include "cli/plan/plan.h"
-#include "daemon/fleet/membership.h"
-#include "daemon/fleet/publication.h"
+#include "fleet/membership.h"
+#include "fleet/publication.h"
 
 static const struct cli_option dry_run_option = { "dry-run", 0, NULL,
 						  "show the plan and store nothing" };

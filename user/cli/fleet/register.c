@@ -6,8 +6,8 @@
 
 #include "cli/commands.h"
 #include "cli/fleet/store.h"
-#include "daemon/fleet/lease.h"
-#include "daemon/fleet/membership.h"
+#include "fleet/lease.h"
+#include "fleet/membership.h"
 #include "lib/log.h"
 
 enum {

@@ -8,7 +8,7 @@
 #include <yaml.h>
 
 #include "config/config.h"
-#include "daemon/fleet/publication.h"
+#include "fleet/publication.h"
 #include "lib/text.h"
 
 /* Leaves `text` with room for the largest publication. */

@@ -8,8 +8,8 @@
 #include "cli/commands.h"
 #include "cli/fleet/agreement.h"
 #include "cli/fleet/store.h"
-#include "daemon/fleet/membership.h"
-#include "daemon/fleet/publication.h"
+#include "fleet/membership.h"
+#include "fleet/publication.h"
 
 static bool starts_with(const char *text, const char *start)
 {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/cli.h"
-#include "daemon/fleet/etcd_session.h"
+#include "fleet/etcd_session.h"
 
 struct store {
 	struct config *file;

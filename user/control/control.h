@@ -1,0 +1,40 @@
+/* The control socket, RUN_DIR/control, which only root may use. A client sends one line of JSON,
+ * {"command": NAME, ...}, and gets one line back: {"error": TEXT} or the command's result. */
+#pragma once
+
+#include <event2/buffer.h>
+#include <event2/event.h>
+#include <jansson.h>
+#include <stddef.h>
+
+#include "control/request.h"
+
+enum {
+	CONTROL_MAX_REQUEST = 65536
+};
+
+/* The client's side. Borrows `request`. A reply that holds an error is a failure with that text;
+ * -ECONNREFUSED means that no daemon is running. */
+int control_ask(const char *run_dir, const json_t *request, json_t **reply, struct error *err);
+
+/* Binds or connects `fd`, however long the folder's path. Zero or a negative errno. */
+int control_reach(int fd, const char *run_dir, int (*how)(int, const struct sockaddr *, socklen_t));
+
+/* Writes a JSON object to `reply`, or nothing for an empty one. */
+typedef int control_handler(void *context, const struct request *request, struct evbuffer *reply,
+			    struct error *err);
+
+struct control;
+
+/* The caller must hold the lock on the folder. */
+int control_new(struct event_base *base, const char *run_dir, control_handler *handle,
+		void *context, struct control **out, struct error *err);
+void control_free(struct control *control);
+
+/* For the middle of long work: answers the requests that change nothing. Takes NULL. */
+void control_answer_questions(struct control *control);
+
+/* Appends the value and drops the reference. */
+void control_add_json(struct evbuffer *reply, json_t *value);
+/* Appends a JSON string; bytes that are not UTF-8 become '?'. */
+void control_add_text(struct evbuffer *reply, const char *text);

@@ -1,0 +1,133 @@
+#include "control/request.h"
+
+#include <errno.h>
+#include <jansson.h>
+#include <string.h>
+
+#include "lib/text.h"
+
+enum field {
+	SERVICE = 1,
+	ADDRESS = 2,
+	INTERFACE = 4,
+	WEIGHT = 8,
+	NAME = 16
+};
+
+static const char *const field_names[] = {
+	"service", "address", "interface", "weight", "name", NULL
+};
+
+static const struct {
+	const char *name;
+	unsigned int needs, allows;
+} commands[REQUEST_COUNT] = {
+	[REQUEST_STATUS] = { "status", 0, SERVICE },
+	[REQUEST_CONFIG] = { "config", 0, 0 },
+	[REQUEST_RELOAD] = { "reload", 0, 0 },
+	[REQUEST_ATTACH] = { "attach", INTERFACE, 0 },
+	[REQUEST_DETACH] = { "detach", INTERFACE, 0 },
+	[REQUEST_WITHDRAW] = { "withdraw", 0, 0 },
+	[REQUEST_ANNOUNCE] = { "announce", 0, 0 },
+	[REQUEST_BACKEND_ADD] = { "backend add", SERVICE | ADDRESS, WEIGHT | NAME },
+	[REQUEST_BACKEND_REMOVE] = { "backend remove", SERVICE | ADDRESS, 0 },
+	[REQUEST_BACKEND_DRAIN] = { "backend drain", SERVICE | ADDRESS, 0 },
+	[REQUEST_BACKEND_ENABLE] = { "backend enable", SERVICE | ADDRESS, 0 },
+	[REQUEST_BACKEND_WEIGHT] = { "backend weight", SERVICE | ADDRESS | WEIGHT, 0 },
+	[REQUEST_BACKEND_RESET] = { "backend reset", 0, 0 },
+};
+
+const char *request_name(enum request_command command)
+{
+	return commands[command].name;
+}
+
+static int read_text(const char *key, const json_t *value, char *to, size_t size, struct error *err)
+{
+	const char *text = json_string_value(value);
+
+	if (!text || !*text || strlen(text) >= size)
+		return error_set(err, -EINVAL, "%s %s is not a text of 1 to %zu bytes", key,
+				 QUOTED(text ? text : ""), size - 1);
+	memcpy(to, text, strlen(text) + 1);
+	return 0;
+}
+
+static int read_field(enum field field, const char *key, const json_t *value, struct request *out,
+		      struct error *err)
+{
+	const char *text = json_is_string(value) ? json_string_value(value) : "";
+	json_int_t number = json_is_integer(value) ? json_integer_value(value) : -1;
+
+	switch (field) {
+	case SERVICE:
+		return read_text(key, value, out->service, sizeof(out->service), err);
+	case NAME:
+		return read_text(key, value, out->name, sizeof(out->name), err);
+	case INTERFACE:
+		return read_text(key, value, out->interface, sizeof(out->interface), err);
+	case ADDRESS:
+		if (address_parse(text, &out->address))
+			return error_set(err, -EINVAL, "%s is not an IPv4 or IPv6 address",
+					 QUOTED(text));
+		return 0;
+	default:
+		if (number < 0 || number > UINT16_MAX)
+			return error_set(err, -EINVAL,
+					 "the weight is not a number from 0 to 65535");
+		out->weight = number;
+		return 0;
+	}
+}
+
+static int read_fields(const json_t *object, struct request *out, struct error *err)
+{
+	unsigned int needs = commands[out->command].needs, allows = commands[out->command].allows;
+	size_t known = 1;
+
+	for (unsigned int i = 0; field_names[i]; i++) {
+		const json_t *value = json_object_get(object, field_names[i]);
+		int result;
+
+		if (!value && needs >> i & 1)
+			return error_set(err, -EINVAL, "%s needs \"%s\"",
+					 request_name(out->command), field_names[i]);
+		if (!value || !((needs | allows) >> i & 1))
+			continue;
+		result = read_field(1 << i, field_names[i], value, out, err);
+		if (result)
+			return result;
+		known++;
+	}
+	if (json_object_size(object) != known)
+		return error_set(err, -EINVAL,
+				 "%s has a field that this daemon does not know; restart the "
+				 "daemon if ringlb has been upgraded",
+				 request_name(out->command));
+	return 0;
+}
+
+static int read_request(const json_t *object, struct request *out, struct error *err)
+{
+	const char *name = json_string_value(json_object_get(object, "command"));
+
+	if (!name)
+		return error_set(err, -EINVAL, "a request is a JSON object with a \"command\"");
+	for (out->command = 0; out->command < REQUEST_COUNT; out->command++)
+		if (!strcmp(name, request_name(out->command)))
+			return read_fields(object, out, err);
+	return error_set(err, -EINVAL,
+			 "this daemon has no command %s; restart it if ringlb has been upgraded",
+			 QUOTED(name));
+}
+
+int request_parse(const void *line, size_t size, struct request *out, struct error *err)
+{
+	json_t *object = json_loadb(line, size, JSON_REJECT_DUPLICATES, NULL);
+	int result;
+
+	*out = (struct request){ .weight = -1 };
+	result = read_request(object, out, err);
+	json_decref(object);
+	return result;
+}

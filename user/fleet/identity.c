@@ -1,0 +1,59 @@
+#include "fleet/identity.h"
+
+#include <ifaddrs.h>
+#include <netinet/in.h>
+#include <string.h>
+#include <unistd.h>
+#include <xxhash.h>
+
+static struct address address_of(const struct ifaddrs *interface)
+{
+	const struct sockaddr_in6 *ipv6 = (const void *)interface->ifa_addr;
+	const struct sockaddr_in *ipv4 = (const void *)interface->ifa_addr;
+
+	if (!interface->ifa_addr || interface->ifa_flags & IFF_LOOPBACK)
+		return (struct address){ 0 };
+	if (interface->ifa_addr->sa_family == AF_INET)
+		return address_from_bytes(AF_INET, &ipv4->sin_addr);
+	if (interface->ifa_addr->sa_family == AF_INET6 && !IN6_IS_ADDR_LINKLOCAL(&ipv6->sin6_addr))
+		return address_from_bytes(AF_INET6, &ipv6->sin6_addr);
+	return (struct address){ 0 };
+}
+
+/* An empty `name` matches any interface. */
+static struct address first_address(const struct ifaddrs *list, const char *name)
+{
+	struct address found = { 0 };
+
+	for (; list && !found.family; list = list->ifa_next)
+		if (!*name || !strcmp(list->ifa_name, name))
+			found = address_of(list);
+	return found;
+}
+
+void identity_node(const struct config *settings, char node[CONFIG_NAME_SIZE])
+{
+	struct address address = { 0 };
+	struct ifaddrs *list;
+	char host[65] = "";
+
+	memcpy(node, settings->node, CONFIG_NAME_SIZE);
+	if (*node)
+		return;
+	gethostname(host, sizeof(host) - 1);
+	if (!getifaddrs(&list)) {
+		address = first_address(list, settings->interfaces[0]);
+		if (!address.family)
+			address = first_address(list, "");
+		freeifaddrs(list);
+	}
+	snprintf(node, CONFIG_NAME_SIZE, "%s%s%s", host, address.family ? "-" : "",
+		 address.family ? ADDRESS_TEXT(&address) : "");
+}
+
+json_t *identity_key_mark(const struct config *settings)
+{
+	uint16_t mark = XXH64(settings->hash_key, strlen(settings->hash_key), 0);
+
+	return json_sprintf("%04x", mark);
+}

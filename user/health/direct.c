@@ -1,0 +1,135 @@
+/* Channels to the backend's own address, each a connected socket that never blocks. */
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <unistd.h>
+
+#include "health/channel.h"
+#include "lib/clock.h"
+#include "lib/fd_event.h"
+
+static void report_failure(struct channel *channel, int number)
+{
+	struct probe_fault fault;
+
+	probe_fault_system(&fault, number);
+	channel->failed(channel, &fault);
+}
+
+static void on_connected(evutil_socket_t fd, short events, void *context)
+{
+	struct channel *channel = context;
+	socklen_t size = sizeof(int);
+	int number = 0;
+
+	(void)events;
+	getsockopt(fd, SOL_SOCKET, SO_ERROR, &number, &size);
+	if (!number) {
+		event_free(channel->watch);
+		channel->watch = NULL;
+		spare_sockets_give_back(channel->spares, channel->target->destination.family, fd);
+	}
+	/* Those two come only after a handshake, from a server that hangs up at once. */
+	if (number && number != ECONNRESET && number != EPIPE)
+		report_failure(channel, number);
+	else
+		channel->answered(channel, NULL, 0);
+}
+
+static void on_readable(evutil_socket_t fd, short events, void *context)
+{
+	struct channel *channel = context;
+	uint8_t data[65536];
+	ssize_t size = recv(fd, data, sizeof(data), 0), header = 0;
+
+	(void)events;
+	if (size < 0) {
+		if (errno != EAGAIN)
+			report_failure(channel, errno);
+		return;
+	}
+	if (channel->raw && channel->target->destination.family == AF_INET)
+		header = size ? 4 * (data[0] & 0xf) : 0;
+	if (channel->kind != CHANNEL_ECHO ||
+	    (size > header && channel_is_echo_reply(channel, data + header, size - header)))
+		channel->answered(channel, data + header, size - header);
+}
+
+static int open_socket(struct channel *channel)
+{
+	int family = channel->target->destination.family, flags = SOCK_NONBLOCK | SOCK_CLOEXEC;
+	int icmp = family == AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6, fd;
+
+	if (channel->kind == CHANNEL_STREAM)
+		return spare_sockets_take(channel->spares, family);
+	if (channel->kind == CHANNEL_DATAGRAM)
+		return socket(family, SOCK_DGRAM | flags, 0);
+	/* Ping sockets need no capability, but net.ipv4.ping_group_range must allow them. */
+	fd = socket(family, SOCK_DGRAM | flags, icmp);
+	channel->raw = fd < 0;
+	return channel->raw ? socket(family, SOCK_RAW | flags, icmp) : fd;
+}
+
+/* Past this many probes in a second, a reset takes the place of the handshake's last ACK, which
+ * saves both ends the making of a connection. */
+static int spare_handshake(struct spare_sockets *spares, int fd)
+{
+	const unsigned int whole_handshakes = 200;
+	int64_t second = clock_now_ms() / 1000;
+	const int off = 0;
+
+	if (spares->second != second)
+		spares->handshakes = 0;
+	spares->second = second;
+	if (spares->handshakes++ < whole_handshakes)
+		return 0;
+	return setsockopt(fd, IPPROTO_TCP, TCP_QUICKACK, &off, sizeof(off));
+}
+
+static int begin_exchange(const struct channel *channel, int fd)
+{
+	const struct probe_target *target = channel->target;
+	uint16_t port = channel->kind == CHANNEL_ECHO ? 0 : target->method->health.port;
+	uint8_t echo[8 + CHANNEL_ECHO_SIZE];
+	struct sockaddr_storage peer;
+	socklen_t size = address_to_socket(&target->destination, port, &peer);
+
+	if (channel->kind == CHANNEL_STREAM && spare_handshake(channel->spares, fd))
+		return -1;
+	if (connect(fd, (struct sockaddr *)&peer, size) && errno != EINPROGRESS)
+		return -1;
+	if (channel->kind == CHANNEL_STREAM)
+		return 0;
+	if (channel->kind == CHANNEL_ECHO)
+		return send(fd, echo, channel_echo_request(channel, fd, echo), 0) < 0 ? -1 : 0;
+	return send(fd, channel->payload, channel->payload_size, 0) < 0 ? -1 : 0;
+}
+
+int direct_open(struct event_base *base, struct spare_sockets *spares, struct channel *channel,
+		struct probe_fault *fault)
+{
+	bool stream = channel->kind == CHANNEL_STREAM;
+	int fd;
+
+	channel->spares = spares;
+	fd = open_socket(channel);
+	if (fd < 0 && errno == EPERM)
+		return probe_fault_set(fault, PROBE_UNSENT,
+				       "ping needs CAP_NET_RAW, or net.ipv4.ping_group_range");
+	if (fd < 0)
+		return probe_fault_system(fault, errno);
+	if (begin_exchange(channel, fd)) {
+		probe_fault_system(fault, errno);
+		close(fd);
+		return -1;
+	}
+	if (watch_open(&channel->watch, base, fd, stream ? EV_WRITE : EV_READ | EV_PERSIST,
+		       stream ? on_connected : on_readable, channel))
+		return probe_fault_system(fault, ENOMEM);
+	return 0;
+}
+
+void direct_close(struct channel *channel)
+{
+	watch_close(&channel->watch);
+}

@@ -1,0 +1,50 @@
+/* What is known of the way to each backend: its route, and the devices and neighbours on it. This
+ * is the state behind routes.h; routes.c decides when it is refreshed. */
+#pragma once
+
+#include "config/config.h"
+#include "net/devices.h"
+#include "net/neighbours.h"
+
+/* How services send to a backend; one bit each. */
+enum path_use {
+	USE_TUNNEL = 1,
+	USE_L2 = 2,
+	USE_GIVEN_MAC = 4, /* l2, to the MAC in the file */
+};
+
+struct path {
+	struct address backend;
+	bool stale, logged_lost;
+	uint8_t uses;   /* 0 until it is followed */
+	uint8_t wanted; /* the same, while a configuration is being read */
+	struct route route;
+	struct neighbour *neighbours[ROUTE_MAX_EXITS]; /* of the route's exits; may be NULL */
+};
+
+struct paths {
+	struct item_set set; /* sorted */
+	struct item_set devices;
+	struct neighbours neighbours;
+	struct mnl_socket *socket;
+	struct address source4, source6; /* the file's */
+	size_t stale_count, cursor;
+	bool changed; /* the owner clears it */
+};
+
+/* Zero or negative errno; paths_close() is due either way. */
+int paths_open(struct paths *paths);
+void paths_close(struct paths *paths);
+
+/* Reads the routes of new backends, and leaves new neighbours unasked. Zero, or -ENOMEM with
+ * nothing changed. */
+int paths_follow(struct paths *paths, const struct config *config);
+
+void paths_mark_stale(struct paths *paths, struct path *path);
+void paths_mark_all_stale(struct paths *paths);
+void paths_mark_prefix_stale(struct paths *paths, const struct prefix *prefix);
+/* Reads the routes of at most `most` stale paths. */
+void paths_refresh(struct paths *paths, size_t most);
+
+struct routes;
+const struct paths *routes_paths(const struct routes *routes);
