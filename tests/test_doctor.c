@@ -8,7 +8,7 @@
 
 #include <cmocka.h>
 
-#include "cli/doctor/checks.h"
+#include "doctor/checks.h"
 
 static int set_up(void **state)
 {

@@ -5,7 +5,7 @@
 
 #include <cmocka.h>
 
-#include "cli/keys/key_counter.h"
+#include "plan/keys/key_counter.h"
 
 /* Every 100th key is 1, every 1000th is 2, and all others come once. */
 static void expect_frequent_keys_to_survive(uint32_t keys, size_t size)

@@ -10,8 +10,8 @@
 
 #include <cmocka.h>
 
-#include "cli/tables/service_table.h"
 #include "dataplane/dataplane.h"
+#include "plan/service_table.h"
 #include "support/frame.h"
 
 enum {

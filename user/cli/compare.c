@@ -2,9 +2,9 @@
 #include <stdlib.h>
 
 #include "cli/commands.h"
-#include "cli/compare/comparison.h"
-#include "cli/tables/common.h"
-#include "cli/tables/service_table.h"
+#include "plan/common.h"
+#include "plan/compare/comparison.h"
+#include "plan/service_table.h"
 
 enum {
 	USUAL_BACKENDS = 10,

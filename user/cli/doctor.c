@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "cli/commands.h"
-#include "cli/doctor/backend.h"
+#include "doctor/backend.h"
 
 static const struct cli_option service_option = { "service", 0, "NAME", "check this service only" };
 static const struct cli_option no_probe_option = { "no-probe", 0, NULL,

@@ -4,10 +4,10 @@
 #include <string.h>
 
 #include "cli/commands.h"
-#include "cli/keys/key_file.h"
-#include "cli/keys/summary.h"
-#include "cli/tables/common.h"
 #include "lib/escape.h"
+#include "plan/common.h"
+#include "plan/keys/key_file.h"
+#include "plan/keys/summary.h"
 
 static const struct cli_option
 	client_option = { "client", 0, "ADDRESS:PORT", "a client; IPv6 in brackets; repeats" },

@@ -3,9 +3,9 @@
 #include <string.h>
 
 #include "cli/commands.h"
-#include "cli/plan/steps.h"
-#include "cli/svg/picture.h"
 #include "config/overrides.h"
+#include "plan/steps.h"
+#include "plan/svg/picture.h"
 
 enum {
 	USUAL_RANGES = 10

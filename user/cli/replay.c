@@ -10,8 +10,8 @@
 #include <unistd.h>
 
 #include "cli/commands.h"
-#include "cli/replay/report.h"
 #include "replay/progress.h"
+#include "replay/report.h"
 
 static const struct cli_option write_option = {
 	"write", 'w', "OUT", "write the frames that would be sent as a pcap; - is standard output"

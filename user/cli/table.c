@@ -3,9 +3,9 @@
 #include <stdlib.h>
 
 #include "cli/commands.h"
-#include "cli/svg/picture.h"
-#include "cli/tables/common.h"
-#include "cli/tables/service_table.h"
+#include "plan/common.h"
+#include "plan/service_table.h"
+#include "plan/svg/picture.h"
 
 static const struct cli_option slots_option = { "slots", 0, NULL, "list every slot's owner" };
 

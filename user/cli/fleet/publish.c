@@ -6,11 +6,11 @@
 #include <string.h>
 
 #include "cli/commands.h"
-#include "cli/fleet/services_file.h"
 #include "cli/fleet/store.h"
-#include "cli/plan/plan.h"
 #include "fleet/membership.h"
 #include "fleet/publication.h"
+#include "fleet/services_file.h"
+#include "plan/plan.h"
 
 static const struct cli_option dry_run_option = { "dry-run", 0, NULL,
 						  "show the plan and store nothing" };

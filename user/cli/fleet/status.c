@@ -6,8 +6,8 @@
 #include <string.h>
 
 #include "cli/commands.h"
-#include "cli/fleet/agreement.h"
 #include "cli/fleet/store.h"
+#include "fleet/agreement.h"
 #include "fleet/membership.h"
 #include "fleet/publication.h"
 

@@ -1,0 +1,59 @@
+/* The checks of `doctor --backend`. */
+#pragma once
+
+#include <ifaddrs.h>
+
+#include "doctor/checks.h"
+
+/* Traffic that this backend should take. What is zero is unknown, and is guessed or not checked. */
+struct duty {
+	struct address address; /* the service's */
+	enum config_forward forward;
+	uint16_t gue_port;
+	bool second_chance;
+	const struct config_range *ports;
+	size_t port_count;
+	bool protocols[PROTOCOL_COUNT];
+	struct address balancer; /* a source of tunnels */
+	struct address client;   /* by default one behind the default route */
+	int outer_family;        /* of the tunnel */
+	const struct nic *nic;   /* where the traffic arrives */
+	uint32_t mtu;            /* what the balancers take the path to allow */
+};
+
+struct backend_host {
+	struct doctor *doctor;
+	struct ifaddrs *addresses;
+	struct item_set reported; /* see backend_is_news() */
+	struct item_set lacking;  /* of struct duty: those that an agent has yet to take */
+	size_t duties;
+};
+
+int backend_open(struct backend_host *host, struct doctor *doctor, struct error *err);
+void backend_close(struct backend_host *host);
+
+/* The duties that a configuration gives this host, or else that the host's own set-up suggests.
+ * `given` is what the command line adds to each. */
+void backend_check_configured(struct backend_host *host, const struct config *config,
+			      const struct duty *given);
+void backend_check_evident(struct backend_host *host, const struct duty *given);
+void backend_check(struct backend_host *host, struct duty duty);
+
+/* Returns the device on which the clients' packets appear, or NULL if they never do. */
+const struct nic *backend_check_tunnel(struct backend_host *host, const struct duty *duty);
+
+/* True the first time for this text, so that duties do not repeat each other's findings. */
+bool backend_is_news(struct backend_host *host, const char *format, ...)
+	__attribute__((format(printf, 2, 3)));
+
+/* Family 0 unless the entry is an IP address. */
+struct address backend_address_of(const struct sockaddr *socket);
+/* The device that has the address, or NULL. */
+const struct nic *backend_holder(const struct backend_host *host, const struct address *address);
+/* An address of the device, other than a link-local one; NULL without one. */
+const struct ifaddrs *backend_address_on(const struct backend_host *host, const struct nic *nic,
+					 int family);
+
+/* Whether a socket takes packets for the address, whose zeroes mean any, on one of the ports. */
+bool listeners_include(enum config_protocol protocol, const struct address *address,
+		       const struct config_range *ports, size_t port_count);

@@ -1,0 +1,207 @@
+/* The way from this balancer to each backend: route, neighbour, device and MTU. */
+#include <net/ethernet.h>
+#include <stdlib.h>
+
+#include "doctor/checks.h"
+#include "gue.h"
+#include "lib/clock.h"
+#include "net/route_query.h"
+
+enum {
+	NEIGHBOUR_PATIENCE_MS = 1500, /* outlasts one lost request */
+	TURN_MS = 50,
+};
+
+/* What is reported once, however many backends share it. Padding is zero. */
+struct topic {
+	enum {
+		TOPIC_PATH,
+		TOPIC_EGRESS,
+		TOPIC_MTU
+	} kind;
+	uint32_t numbers[3];
+	struct address address;
+	uint8_t padding[3];
+};
+
+struct survey {
+	struct doctor *doctor;
+	struct routes *routes;
+	struct item_set topics;
+	size_t resolved, unresolved;
+};
+
+static bool is_news(struct survey *survey, const struct topic *topic)
+{
+	if (item_set_find(&survey->topics, topic))
+		return false;
+	item_set_obtain(&survey->topics, topic, sizeof(*topic));
+	return true;
+}
+
+static void report_problem(struct doctor *doctor, const struct config_service *service,
+			   const struct config_backend *backend, const char *problem)
+{
+	const char *address = ADDRESS_TEXT(&backend->address);
+	struct findings *out = &doctor->findings;
+	struct route route;
+
+	route_query(doctor->nics.socket, &backend->address, &(struct address){ 0 }, &route);
+	if (route.type == RTN_LOCAL) {
+		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
+		finding_fix(out, "ringlb backend remove %s %s", SHELL_WORD(service->name), address);
+	} else if (!route.exit_count) {
+		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
+		finding_fix(out, "ip route replace %s via GATEWAY", address);
+	} else if (service->forward == FORWARD_L2 && !route.on_link && !backend->has_mac) {
+		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
+		finding_fix(out, "ringlb reload  # after setting `forward: ipip` for %s",
+			    service->name);
+	} else {
+		finding(out, LEVEL_ERROR, "neighbour", address, "%s", problem);
+		finding_fix(out, "ping -c 1 %s  # must get an answer",
+			    ADDRESS_TEXT(&route.exits[0].address));
+	}
+}
+
+static uint32_t tunnel_bytes(const struct config_service *service, const struct address *backend)
+{
+	uint32_t bytes = backend->family == AF_INET ? 20 : 40;
+
+	if (service->forward == FORWARD_GUE)
+		bytes += 8 + sizeof(struct gue_header);
+	if (service->second_chance)
+		bytes += sizeof(struct gue_hops) + GUE_MAX_HOPS * address_size(backend);
+	return service->forward == FORWARD_L2 ? 0 : bytes;
+}
+
+/* Clients are taken to send no more than Ethernet's usual 1,500 bytes. */
+static uint32_t largest_client_packet(const struct doctor *doctor)
+{
+	uint32_t largest = doctor->ingress_count ? 0 : ETHERMTU;
+
+	for (size_t i = 0; i < doctor->ingress_count; i++)
+		if (doctor->ingresses[i].nic->mtu > largest)
+			largest = doctor->ingresses[i].nic->mtu;
+	return largest < ETHERMTU ? largest : ETHERMTU;
+}
+
+static void check_mtu(struct survey *survey, const struct nic *nic, uint32_t mtu, uint32_t tunnel)
+{
+	struct doctor *doctor = survey->doctor;
+	struct findings *out = &doctor->findings;
+	uint32_t needed = ETHERMTU + tunnel;
+
+	if (!is_news(survey,
+		     &(struct topic){ TOPIC_MTU, .numbers = { nic->ifindex, mtu, tunnel } }))
+		return;
+	if (mtu >= largest_client_packet(doctor) + tunnel) {
+		finding(out, LEVEL_OK, "mtu", nic->name, "%u has room for %s", mtu,
+			tunnel ? "the tunnel" : "l2");
+		return;
+	}
+	finding(out, LEVEL_WARNING, "mtu", nic->name,
+		"MTU %u less %u bytes of tunnel leaves %d: larger packets get an ICMP error, and "
+		"uploads stall where that is filtered",
+		mtu, tunnel, (int)(mtu - tunnel));
+	if (nic->mtu < needed)
+		finding_fix(out, "ip link set dev %s mtu %u  # and on every hop to the backends",
+			    SHELL_WORD(nic->name), needed);
+	else
+		finding_fix(out, "# if the path allows, raise %s to %u",
+			    doctor->config->mtu ? "`mtu` in the file" : "the route's MTU", needed);
+}
+
+static void check_egress(struct survey *survey, const struct config_backend *backend,
+			 const struct next_hop *hop)
+{
+	struct doctor *doctor = survey->doctor;
+	const struct nic *nic = nics_find(&doctor->nics, hop->ifindex);
+	bool native = false;
+
+	for (size_t i = 0; i < doctor->ingress_count; i++) {
+		uint32_t ifindex = doctor->ingresses[i].nic->ifindex;
+		struct next_hop higher = *hop;
+
+		if (doctor->ingresses[i].native && ifindex == hop->ifindex)
+			return;
+		native |= doctor->ingresses[i].native &&
+			  !routes_leave_by(survey->routes, backend, ifindex, &higher);
+	}
+	if (nic && native &&
+	    is_news(survey, &(struct topic){ TOPIC_EGRESS, .numbers = { nic->ifindex } }))
+		doctor_check_egress(doctor, nic);
+}
+
+static void check_backend(struct survey *survey, const struct config_service *service,
+			  const struct config_backend *backend)
+{
+	const char *problem = routes_problem(survey->routes, service, backend);
+	struct topic path = { TOPIC_PATH, .numbers = { !problem }, .address = backend->address };
+	struct doctor *doctor = survey->doctor;
+	const struct nic *nic;
+	struct next_hop hop;
+
+	if (problem) {
+		if (is_news(survey, &path))
+			report_problem(doctor, service, backend, problem);
+		survey->unresolved++;
+		return;
+	}
+	survey->resolved += is_news(survey, &path);
+	routes_next_hop(survey->routes, doctor->config, service, backend, &hop);
+	check_egress(survey, backend, &hop);
+	nic = nics_find(&doctor->nics, routes_device(survey->routes, backend));
+	if (nic)
+		check_mtu(survey, nic, hop.mtu, tunnel_bytes(service, &backend->address));
+}
+
+static bool awaits_neighbour(const struct routes *routes, const struct config *config)
+{
+	for (size_t s = 0; s < config->service_count; s++)
+		for (size_t b = 0; b < config->services[s].backend_count; b++)
+			if (routes_problem(routes, &config->services[s],
+					   &config->services[s].backends[b]))
+				return true;
+	return false;
+}
+
+static void survey_paths(struct survey *survey, struct event_base *base)
+{
+	int64_t deadline = clock_now_ms() + NEIGHBOUR_PATIENCE_MS;
+	const struct config *config = survey->doctor->config;
+
+	while (clock_now_ms() < deadline && awaits_neighbour(survey->routes, config)) {
+		event_base_loopexit(base, &(struct timeval){ .tv_usec = TURN_MS * 1000 });
+		event_base_dispatch(base);
+	}
+	for (size_t s = 0; s < config->service_count; s++)
+		for (size_t b = 0; b < config->services[s].backend_count; b++)
+			check_backend(survey, &config->services[s],
+				      &config->services[s].backends[b]);
+	if (survey->resolved)
+		finding(&survey->doctor->findings, LEVEL_OK, "route", "",
+			"%zu %sbackend%s a route and a neighbour", survey->resolved,
+			survey->unresolved ? "other " : "",
+			survey->resolved == 1 ? " has" : "s have");
+}
+
+void doctor_check_paths(struct doctor *doctor, bool probe)
+{
+	struct survey survey = { doctor, .topics.key_size = sizeof(struct topic) };
+	struct event_base *base = event_base_new();
+	struct error err = { "out of memory" };
+
+	if (!base || routes_new(base, NULL, NULL, &survey.routes, &err) ||
+	    routes_follow(survey.routes, doctor->config, &err)) {
+		finding(&doctor->findings, LEVEL_ERROR, "route", "", "%s", err.text);
+	} else {
+		survey_paths(&survey, base);
+		if (probe)
+			doctor_probe(doctor, survey.routes);
+	}
+	item_set_clear(&survey.topics, free);
+	routes_free(survey.routes);
+	if (base)
+		event_base_free(base);
+}
