@@ -1,7 +1,7 @@
 /* The balancer. A packet's way is parse, match, choose, send: plain.h takes it for ordinary
  * packets, and general.h for all others. */
+#include "fast_path.h"
 #include "general.h"
-#include "plain.h"
 
 /* The commonest packet, TCP over IPv4 and not tracked, is balanced in the entry point itself and
  * keeps the registers to itself. Each other kind has a function. */

@@ -1,9 +1,9 @@
 /* The way of any packet: decide, then act. */
 #pragma once
 
-#include "hops.h"
 #include "reply.h"
 #include "report.h"
+#include "second_chance.h"
 
 LB_INLINE enum lb_outcome forward_with_hops(struct xdp_md *ctx, struct lb_packet *pkt)
 {

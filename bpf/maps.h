@@ -9,9 +9,9 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#include "blanks.h"
 #include "flow_table.h"
 #include "layout.h"
+#include "load_constants.h"
 #include "outcome.h"
 
 /* A step that is not inlined is global: the verifier then checks it once, not once for every path

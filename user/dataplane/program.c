@@ -6,10 +6,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "blanks.h"
 #include "dataplane/bpf_support.h"
 #include "dataplane/counters.h"
 #include "dataplane/jiffies.h"
+#include "load_constants.h"
 
 #include "balancer.skel.h"
 

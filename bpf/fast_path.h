@@ -8,8 +8,8 @@
 #pragma once
 
 #include "choose.h"
-#include "hops.h"
 #include "report.h"
+#include "second_chance.h"
 
 enum {
 	NOT_PLAIN = -1,
