@@ -2,4 +2,4 @@
 
 bench-health: $(O)/ringlb
 	$(Q).ci/install-packages test
-	$(Q)RINGLB=$< $(PYTHON) -B vmtests/bench_health.py
+	$(Q)RINGLB=$< $(PYTHON) -B bench/health.py

@@ -1,4 +1,4 @@
 .PHONY: bench-metrics
 
 bench-metrics: $(O)/ringlb
-	$(Q)RINGLB=$(O)/ringlb $(PYTHON) -B vmtests/bench_metrics.py
+	$(Q)RINGLB=$(O)/ringlb $(PYTHON) -B bench/metrics.py

@@ -2,4 +2,4 @@
 
 bench-table: $(O)/tests/bench/table $(O)/ringlb
 	$(Q)$<
-	$(Q)tests/bench/lookup.sh $(O)/ringlb
+	$(Q)bench/lookup.sh $(O)/ringlb
