@@ -63,5 +63,5 @@ $(O)/ringlb: $(OBJECTS)
 clean:
 	rm -rf $(O)
 
-include $(wildcard tests/tests.mk tests/*/*.mk vmtests/*.mk vmtests/*/*.mk debian/install.mk)
--include $(shell find $(O)/bpf $(O)/user $(O)/tests -name '*.d' 2>/dev/null)
+include $(wildcard tests/tests.mk tests/fuzz/fuzz.mk bench/bench.mk vmtests/vmtests.mk debian/install.mk)
+-include $(shell find $(O)/bench $(O)/bpf $(O)/user $(O)/tests -name '*.d' 2>/dev/null)

@@ -26,10 +26,10 @@
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
 
 /* Volatile, so that each use has its own instruction and no register is kept for the number. */
-#define BLANK(blank)                                                                               \
+#define LOAD_CONSTANT(which)                                                                               \
 	({                                                                                         \
 		__u64 filled;                                                                      \
-		asm volatile("%0 = %1" : "=r"(filled) : "i"(LB_BLANK_MARK + (blank)));             \
+		asm volatile("%0 = %1" : "=r"(filled) : "i"(LB_CONSTANT_MARK + (which)));             \
 		filled;                                                                            \
 	})
 
@@ -61,14 +61,14 @@ LB_INLINE struct lb_header *arena(void)
 {
 	struct lb_header *header;
 
-	asm volatile("%0 = %1 ll" : "=r"(header) : "i"(LB_BLANK_MARK + LB_BLANK_ARENA));
+	asm volatile("%0 = %1 ll" : "=r"(header) : "i"(LB_CONSTANT_MARK + LB_CONSTANT_ARENA));
 	return header;
 }
 
 LB_INLINE bool arena_find(__u64 offset, const void **out)
 {
 	OPAQUE(offset);
-	if (RARELY(offset > BLANK(LB_BLANK_ARENA_LIMIT)))
+	if (RARELY(offset > LOAD_CONSTANT(LB_CONSTANT_ARENA_LIMIT)))
 		return false;
 	OPAQUE(offset); /* else the sum is formed before the test, and its bounds are unknown */
 	*out = (__u8 *)arena() + offset;
@@ -110,13 +110,13 @@ LB_INLINE struct lb_counter *counter_at(__u64 index)
 	struct lb_counter *row = counter_row();
 
 	OPAQUE(index);
-	return !row || index > BLANK(LB_BLANK_LAST_COUNTER) ? NULL : row + index;
+	return !row || index > LOAD_CONSTANT(LB_CONSTANT_LAST_COUNTER) ? NULL : row + index;
 }
 
 LB_INLINE void count_in(struct lb_counter *row, __u64 index, __u32 amount)
 {
 	OPAQUE(index);
-	if (RARELY(!row || index > BLANK(LB_BLANK_LAST_COUNTER)))
+	if (RARELY(!row || index > LOAD_CONSTANT(LB_CONSTANT_LAST_COUNTER)))
 		return;
 	row[index].packets++;
 	row[index].bytes += amount;
@@ -131,7 +131,7 @@ LB_INLINE __u64 clock_now(void)
 {
 	__u64 manual = arena()->clock;
 
-	return RARELY(manual) ? manual : bpf_jiffies64() * BLANK(LB_BLANK_JIFFY);
+	return RARELY(manual) ? manual : bpf_jiffies64() * LOAD_CONSTANT(LB_CONSTANT_JIFFY);
 }
 
 /* Allows this CPU one event every `interval` nanoseconds, and `burst` of them at once. */

@@ -59,7 +59,7 @@ LB_INLINE struct lb_record *table_find(bool old, __u64 tag, __u64 mask)
 
 		OPAQUE(tag);
 		index = lb_bucket_index(
-			tag, probe, old ? BLANK(LB_BLANK_OLD_BUCKETS) : BLANK(LB_BLANK_BUCKETS));
+			tag, probe, old ? LOAD_CONSTANT(LB_CONSTANT_OLD_BUCKETS) : LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
 		bucket = bpf_map_lookup_elem(old ? (void *)&old_flows : &flows, &index);
 		if (RARELY(!bucket))
 			return NULL;
@@ -75,7 +75,7 @@ LB_INLINE struct lb_record *record_find(__u64 tag, __u64 mask)
 {
 	struct lb_record *record = table_find(false, tag, mask);
 
-	if (!record && BLANK(LB_BLANK_OLD_BUCKETS))
+	if (!record && LOAD_CONSTANT(LB_CONSTANT_OLD_BUCKETS))
 		record = table_find(true, tag, mask);
 	return record;
 }
@@ -125,7 +125,7 @@ LB_INLINE bool find_empty_place(__u64 tag, struct record_place *place)
 {
 #pragma unroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, BLANK(LB_BLANK_BUCKETS));
+		__u32 index = lb_bucket_index(tag, probe, LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
 		const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
 
 		place->bucket = index;
@@ -167,7 +167,7 @@ LB_INLINE bool find_weakest_place(__u64 tag, __u64 state, struct record_place *p
 
 #pragma unroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, BLANK(LB_BLANK_BUCKETS));
+		__u32 index = lb_bucket_index(tag, probe, LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
 		int weakness = bucket_weakest(index, lb_state_tick(state),
 					      lb_state_phase(state) == LB_PHASE_SYN);
 

@@ -3,15 +3,15 @@
 #pragma once
 
 enum {
-	LB_BLANK_MARK = 0x5eb1a400 /* plus an enum lb_blank; no other constant comes near */
+	LB_CONSTANT_MARK = 0x5eb1a400 /* plus an enum lb_constant; no other constant comes near */
 };
 
-enum lb_blank {
-	LB_BLANK_ARENA,       /* its address */
-	LB_BLANK_ARENA_LIMIT, /* the last offset at which a part may start */
-	LB_BLANK_LAST_COUNTER,
-	LB_BLANK_JIFFY, /* in nanoseconds */
-	LB_BLANK_BUCKETS,
-	LB_BLANK_OLD_BUCKETS, /* 0 except while `max_flows` changes */
-	LB_BLANKS
+enum lb_constant {
+	LB_CONSTANT_ARENA,       /* its address */
+	LB_CONSTANT_ARENA_LIMIT, /* the last offset at which a part may start */
+	LB_CONSTANT_LAST_COUNTER,
+	LB_CONSTANT_JIFFY, /* in nanoseconds */
+	LB_CONSTANT_BUCKETS,
+	LB_CONSTANT_OLD_BUCKETS, /* 0 except while `max_flows` changes */
+	LB_CONSTANTS
 };

@@ -195,7 +195,7 @@ static void a_large_scrape_comes_in_pieces_and_shows_one_moment(void **state)
 static void stalled_scrapes_are_bounded_and_freed(void **state)
 {
 	struct bench *bench = start(state, 400, 100);
-	int stalled[DOORMAN_MAX_CONNECTIONS / 2];
+	int stalled[CONN_LIMIT_MAX_CONNECTIONS / 2];
 
 	for (size_t i = 0; i < sizeof(stalled) / sizeof(*stalled); i++)
 		stalled[i] = send_request(bench, SCRAPE, SMALL_BUFFER);
@@ -213,7 +213,7 @@ static void stalled_scrapes_are_bounded_and_freed(void **state)
 static void idle_connections_give_way_to_a_scraper(void **state)
 {
 	struct bench *bench = start(state, 1, 1);
-	struct pollfd idle[3 * DOORMAN_MAX_CONNECTIONS];
+	struct pollfd idle[3 * CONN_LIMIT_MAX_CONNECTIONS];
 	const size_t count = sizeof(idle) / sizeof(*idle);
 
 	for (size_t i = 0; i < count; i++) {
@@ -221,7 +221,7 @@ static void idle_connections_give_way_to_a_scraper(void **state)
 		turn(bench, 2);
 	}
 	expect_in(ask(bench, SCRAPE), "ringlb_backend_up{service=\"s1\",backend=\"10.0.0.1\"} 1\n");
-	assert_int_equal(poll(idle, count, 0), count - DOORMAN_MAX_CONNECTIONS + 1);
+	assert_int_equal(poll(idle, count, 0), count - CONN_LIMIT_MAX_CONNECTIONS + 1);
 	assert_int_equal(idle[count - 1].revents, 0);
 	for (size_t i = 0; i < count; i++)
 		close(idle[i].fd);

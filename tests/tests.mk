@@ -3,11 +3,15 @@ UNIT_TESTS := $(patsubst %.c,$(O)/%,$(wildcard tests/test_*.c))
 TEST_SUPPORT := $(patsubst %.c,$(O)/%.o,$(wildcard tests/support/*.c))
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: unit-tests benchmarks sanitized-tests test lint format
+.PHONY: unit-tests sanitized-tests test lint format
+
+define compile_test
+$(call step,CC)
+$(Q)$(CC) $(TEST_FLAGS) -Wall $(CFLAGS) -MD -MP -c $< -o $@
+endef
 
 $(O)/tests/%.o: tests/%.c | $(SKELETONS)
-	$(call step,CC)
-	$(Q)$(CC) $(TEST_FLAGS) -Wall $(CFLAGS) -MD -MP -c $< -o $@
+	$(compile_test)
 
 $(O)/libsupport.a: $(TEST_SUPPORT)
 	$(call step,AR)
@@ -17,13 +21,7 @@ $(O)/tests/test_%: $(O)/tests/test_%.o $(O)/libsupport.a $(O)/libringlb.a
 	$(call step,LINK)
 	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS) -lcmocka
 
-$(patsubst %.c,$(O)/%,$(wildcard tests/bench/*.c)): %: %.o $(O)/libsupport.a $(O)/libringlb.a
-	$(call step,LINK)
-	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@ $(LDLIBS)
-
 unit-tests: $(UNIT_TESTS)
-
-benchmarks: $(patsubst %.c,$(O)/%.o,$(filter-out %.bpf.c,$(wildcard tests/bench/*.c tests/bench/*/*.c)))
 
 sanitized-tests:
 	$(Q)$(MAKE) --no-print-directory O=$(O)/sanitized CFLAGS='-O1 -g $(SANITIZERS)' all unit-tests
@@ -37,9 +35,9 @@ test:
 	$(Q)$(PYTHON) -B tests/run.py $(O) $(ONLY)
 
 # FILES narrows both targets to some files.
-FILES ?= $(shell find .ci bpf debian include tests user vmtests -type f 2>/dev/null)
+FILES ?= $(shell find .ci bench bpf debian include tests user vmtests -type f 2>/dev/null)
 
-lint: $(SKELETONS)
+lint: $(SKELETONS) $(O)/skel/driver.skel.h
 	$(Q)USER_FLAGS='$(subst ',,$(TEST_FLAGS))' BPF_FLAGS='$(BPF_FLAGS)' .ci/lint $(FILES)
 
 format:

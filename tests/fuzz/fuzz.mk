@@ -3,7 +3,7 @@
 # $(O)/fuzz/NAME-crash-*: copy it into tests/fuzz/corpus/NAME, where test_fuzz replays it.
 FUZZ_SECONDS ?= 60
 FUZZERS := $(notdir $(wildcard tests/fuzz/corpus/*))
-FUZZ_SOURCES := $(filter user/config/% user/replay/% user/control/request.c,$(SOURCES)) \
+FUZZ_SOURCES := $(filter-out user/cli/% user/daemon/% user/dataplane/%,$(SOURCES)) \
 	tests/support/fuzz.c tests/support/config_equal.c
 FUZZ_OBJECTS := $(FUZZ_SOURCES:%.c=$(O)/fuzz/%.o)
 FUZZ_FLAGS = $(TEST_FLAGS) -O1 -g $(SANITIZERS)

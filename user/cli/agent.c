@@ -172,8 +172,8 @@ static void print_agent(json_t *agent)
 	const char *outcome;
 	json_t *packets;
 
-	printf("%s: program %lld\n", cli_json_text(agent, "name"),
-	       cli_json_number(agent, "prog_id"));
+	printf("%s: program %lld\n", json_field_text(agent, "name"),
+	       json_field_number(agent, "prog_id"));
 	print_row("addresses", json_object_get(agent, "addresses"));
 	print_row("from", json_object_get(agent, "from"));
 	print_row("GUE ports", json_object_get(agent, "gue_ports"));

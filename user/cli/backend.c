@@ -69,16 +69,16 @@ static int ask_activity(const struct cli_args *args, struct activity *out)
 		return EXIT_FAILURE;
 	address_parse(args->operands[1], &address);
 	service = json_array_get(json_object_get(status, "services"), 0);
-	*out = (struct activity){ .sweeps = cli_json_number(status, "sweeps"),
+	*out = (struct activity){ .sweeps = json_field_number(status, "sweeps"),
 				  .recording =
 					  json_is_true(json_object_get(service, "recording")) };
 	json_array_foreach(json_object_get(service, "backends"), i, backend) {
-		if (strcmp(cli_json_text(backend, "address"), ADDRESS_TEXT(&address)) != 0)
+		if (strcmp(json_field_text(backend, "address"), ADDRESS_TEXT(&address)) != 0)
 			continue;
 		out->listed = true;
-		out->draining = !strcmp(cli_json_text(backend, "state"), "draining");
-		out->packets = cli_json_number(backend, "packets");
-		out->flows = cli_json_number(backend, "flows");
+		out->draining = !strcmp(json_field_text(backend, "state"), "draining");
+		out->packets = json_field_number(backend, "packets");
+		out->flows = json_field_number(backend, "flows");
 	}
 	json_decref(status);
 	return 0;

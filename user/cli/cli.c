@@ -70,6 +70,17 @@ int cli_number(const struct cli_args *args, const char *what, const char *text, 
 	return 0;
 }
 
+int cli_optional_number(const struct cli_args *args, const struct cli_option *option,
+				      uint64_t least, uint64_t most, uint64_t *value)
+{
+	char what[64];
+
+	if (!cli_has(args, option))
+		return 0;
+	snprintf(what, sizeof(what), "--%s", option->name);
+	return cli_number(args, what, cli_value(args, option), least, most, value);
+}
+
 int cli_address(const struct cli_args *args, const char *what, const char *text,
 		struct address *out)
 {
@@ -93,18 +104,6 @@ int cli_print_json(json_t *value)
 	putchar('\n');
 	json_decref(value);
 	return 0;
-}
-
-const char *cli_json_text(const json_t *object, const char *key)
-{
-	const char *text = json_string_value(json_object_get(object, key));
-
-	return text ? text : "";
-}
-
-json_int_t cli_json_number(const json_t *object, const char *key)
-{
-	return json_integer_value(json_object_get(object, key));
 }
 
 int cli_ask(const struct cli_args *args, json_t *request, json_t **reply)

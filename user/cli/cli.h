@@ -7,6 +7,7 @@
 #include <stddef.h>
 
 #include "config/config.h"
+#include "lib/json_field.h"
 
 enum {
 	EXIT_USAGE = 2
@@ -62,6 +63,9 @@ int cli_misuse(const struct cli_args *args, const char *format, ...)
 /* These return zero, or an exit status after saying what is wrong. `what` names the argument. */
 int cli_number(const struct cli_args *args, const char *what, const char *text, uint64_t least,
 	       uint64_t most, uint64_t *out);
+/* The same for an option; `value` stays as it is if the option was not given. */
+int cli_optional_number(const struct cli_args *args, const struct cli_option *option,
+			uint64_t least, uint64_t most, uint64_t *value);
 int cli_address(const struct cli_args *args, const char *what, const char *text,
 		struct address *out);
 int cli_load_config(const struct cli_args *args, struct config **out);
@@ -72,10 +76,6 @@ const char *cli_config_path(const struct cli_args *args);
 /* Prints one line and drops the reference. */
 int cli_print_json(json_t *value);
 
-/* A field of an object; "" and 0 where it is missing. */
-const char *cli_json_text(const json_t *object, const char *key);
-json_int_t cli_json_number(const json_t *object, const char *key);
-
 /* Sends `request` to the daemon and drops the reference. The caller owns the reply, which is
- * optional. The protocol is in daemon/control.h. */
+ * optional. The protocol is in control/control.h. */
 int cli_ask(const struct cli_args *args, json_t *request, json_t **reply);

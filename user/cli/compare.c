@@ -2,7 +2,8 @@
 #include <stdlib.h>
 
 #include "cli/commands.h"
-#include "plan/common.h"
+#include "cli/table_args.h"
+#include "lib/text.h"
 #include "plan/compare/comparison.h"
 #include "plan/service_table.h"
 
@@ -44,7 +45,7 @@ static int compare(const struct cli_args *args, struct comparison *comparison)
 	if (comparison_measure(comparison))
 		return cli_fail("out of memory");
 	if (cli_has(args, &cli_json_option))
-		return comparison_print_json(comparison);
+		return cli_print_json(comparison_json(comparison));
 	comparison_print(comparison);
 	return 0;
 }

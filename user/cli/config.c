@@ -10,7 +10,7 @@ static int run(const struct cli_args *args)
 		return EXIT_FAILURE;
 	if (cli_has(args, &cli_json_option))
 		return cli_print_json(reply);
-	fputs(cli_json_text(reply, "yaml"), stdout);
+	fputs(json_field_text(reply, "yaml"), stdout);
 	json_decref(reply);
 	return 0;
 }

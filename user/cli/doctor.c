@@ -121,29 +121,29 @@ static int read_forward(const struct cli_args *args, enum config_forward *out)
 	return cli_misuse(args, "--forward \"%s\" is not ipip, gue or l2", text);
 }
 
-static int read_duty(const struct cli_args *args, const struct nics *nics, struct duty *duty,
+static int read_expected(const struct cli_args *args, const struct nics *nics, struct expected_service *expected,
 		     struct config_range *port)
 {
 	const char *interface = cli_value(args, &interface_option);
 
-	*duty = (struct duty){ .gue_port = CONFIG_DEFAULT_GUE_PORT, .ports = port };
-	if (read_forward(args, &duty->forward) ||
-	    read_port(args, &gue_port_option, "--gue-port", &duty->gue_port) ||
+	*expected = (struct expected_service){ .gue_port = CONFIG_DEFAULT_GUE_PORT, .ports = port };
+	if (read_forward(args, &expected->forward) ||
+	    read_port(args, &gue_port_option, "--gue-port", &expected->gue_port) ||
 	    read_port(args, &port_option, "--port", &port->first) ||
-	    read_address(args, &from_option, "--from", &duty->balancer) ||
-	    read_address(args, &client_option, "--client", &duty->client))
+	    read_address(args, &from_option, "--from", &expected->balancer) ||
+	    read_address(args, &client_option, "--client", &expected->client))
 		return EXIT_USAGE;
 	port->last = port->first;
-	duty->port_count = port->first != 0;
-	duty->protocols[cli_has(args, &udp_option) ? PROTOCOL_UDP : PROTOCOL_TCP] = true;
-	duty->nic = interface ? nics_named(nics, interface) : NULL;
-	if (interface && !duty->nic)
+	expected->port_count = port->first != 0;
+	expected->protocols[cli_has(args, &udp_option) ? PROTOCOL_UDP : PROTOCOL_TCP] = true;
+	expected->nic = interface ? nics_named(nics, interface) : NULL;
+	if (interface && !expected->nic)
 		return cli_fail("%s: no such interface; `ip link` lists them", interface);
 	return 0;
 }
 
-static int check_file_duties(const struct cli_args *args, struct backend_host *host,
-			     const struct duty *given)
+static int check_expected_by_file(const struct cli_args *args, struct backend_host *host,
+			     const struct expected_service *given)
 {
 	struct config *config, view;
 	int status = cli_load_config(args, &config);
@@ -157,18 +157,18 @@ static int check_file_duties(const struct cli_args *args, struct backend_host *h
 	return status;
 }
 
-static int check_duties(const struct cli_args *args, struct backend_host *host, struct duty duty)
+static int check_expected(const struct cli_args *args, struct backend_host *host, struct expected_service expected)
 {
 	const char *text;
 
 	if (cli_has(args, &cli_config_option))
-		return check_file_duties(args, host, &duty);
+		return check_expected_by_file(args, host, &expected);
 	if (!cli_has(args, &address_option))
-		backend_check_evident(host, &duty);
+		backend_check_evident(host, &expected);
 	for (size_t i = 0; (text = cli_nth(args, &address_option, i)); i++) {
-		if (cli_address(args, "--address", text, &duty.address))
+		if (cli_address(args, "--address", text, &expected.address))
 			return EXIT_USAGE;
-		backend_check(host, duty);
+		backend_check(host, expected);
 	}
 	return 0;
 }
@@ -178,15 +178,15 @@ static int check_backend(const struct cli_args *args, struct doctor *doctor)
 	struct config_range port = { 0 };
 	struct backend_host host;
 	struct error err;
-	struct duty duty;
-	int status = read_duty(args, &doctor->nics, &duty, &port);
+	struct expected_service expected;
+	int status = read_expected(args, &doctor->nics, &expected, &port);
 
 	if (status)
 		return status;
 	if (backend_open(&host, doctor, &err))
 		return cli_fail("%s", err.text);
 	doctor_check_kernel(doctor);
-	status = check_duties(args, &host, duty);
+	status = check_expected(args, &host, expected);
 	backend_close(&host);
 	return status;
 }

@@ -4,8 +4,9 @@
 #include <string.h>
 
 #include "cli/commands.h"
+#include "cli/table_args.h"
 #include "lib/escape.h"
-#include "plan/common.h"
+#include "lib/text.h"
 #include "plan/keys/key_file.h"
 #include "plan/keys/summary.h"
 

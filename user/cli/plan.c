@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "cli/commands.h"
+#include "cli/table_args.h"
 #include "config/overrides.h"
 #include "plan/steps.h"
 #include "plan/svg/picture.h"

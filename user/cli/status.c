@@ -11,8 +11,8 @@ static void print_interfaces(const json_t *status)
 	size_t i;
 
 	json_array_foreach(interfaces, i, interface)
-		printf("Interface  %s, %s mode, program %lld\n", cli_json_text(interface, "name"),
-		       cli_json_text(interface, "mode"), cli_json_number(interface, "prog_id"));
+		printf("Interface  %s, %s mode, program %lld\n", json_field_text(interface, "name"),
+		       json_field_text(interface, "mode"), json_field_number(interface, "prog_id"));
 	if (!json_array_size(interfaces))
 		printf("Interface  none, so nothing is balanced; see `ringlb attach`\n");
 }
@@ -23,24 +23,24 @@ static void print_totals(const json_t *status)
 	const char *reason, *lead = "Dropped    ";
 
 	printf("Packets    %lld forwarded, %lld answered, %lld passed to the host\n",
-	       cli_json_number(status, "forwarded"), cli_json_number(status, "replied"),
-	       cli_json_number(status, "passed"));
+	       json_field_number(status, "forwarded"), json_field_number(status, "replied"),
+	       json_field_number(status, "passed"));
 	json_object_foreach(drops, reason, count)
 		if (json_integer_value(count)) {
 			printf("%s%lld %s", lead, json_integer_value(count), reason);
 			lead = ", ";
 		}
 	printf(*lead == ',' ? "\n" : "Dropped    none\n");
-	printf("Flows      %lld on record, of %lld", cli_json_number(status, "flows"),
-	       cli_json_number(status, "max_flows"));
-	if (cli_json_number(status, "flow_table_full"))
+	printf("Flows      %lld on record, of %lld", json_field_number(status, "flows"),
+	       json_field_number(status, "max_flows"));
+	if (json_field_number(status, "flow_table_full"))
 		printf("; %lld packets found the table full",
-		       cli_json_number(status, "flow_table_full"));
+		       json_field_number(status, "flow_table_full"));
 	putchar('\n');
-	if (cli_json_number(status, "runtime_changes"))
+	if (json_field_number(status, "runtime_changes"))
 		printf("Changed    %lld backend(s) at run time; `ringlb backend reset` returns to "
 		       "the file\n",
-		       cli_json_number(status, "runtime_changes"));
+		       json_field_number(status, "runtime_changes"));
 }
 
 static void print_fleet(const json_t *status)
@@ -52,8 +52,8 @@ static void print_fleet(const json_t *status)
 		printf("Withdrawn  no route is announced; `ringlb announce` puts it back\n");
 	if (!fleet)
 		return;
-	printf("Fleet      node %s, revision %lld, etcd %s\n", cli_json_text(fleet, "node"),
-	       cli_json_number(fleet, "revision"),
+	printf("Fleet      node %s, revision %lld, etcd %s\n", json_field_text(fleet, "node"),
+	       json_field_number(fleet, "revision"),
 	       json_is_true(json_object_get(fleet, "connected")) ? "connected" : "is away");
 	json_array_foreach(json_object_get(fleet, "held"), i, item)
 		printf("           kept past its lease: %s\n", json_string_value(item));
@@ -82,18 +82,18 @@ static void print_matches(const json_t *service)
 
 static void print_notes(const json_t *backend)
 {
-	time_t since = cli_json_number(backend, "since");
+	time_t since = json_field_number(backend, "since");
 	char when[32];
 
-	if (*cli_json_text(backend, "name"))
-		printf("  %s", cli_json_text(backend, "name"));
-	if (*cli_json_text(backend, "reason")) {
-		printf("  %s", cli_json_text(backend, "reason"));
+	if (*json_field_text(backend, "name"))
+		printf("  %s", json_field_text(backend, "name"));
+	if (*json_field_text(backend, "reason")) {
+		printf("  %s", json_field_text(backend, "reason"));
 		if (since && strftime(when, sizeof(when), "%F %T", localtime(&since)))
 			printf(", since %s", when);
 	}
-	if (!strstr(cli_json_text(backend, "reason"), cli_json_text(backend, "next_hop_problem")))
-		printf("  (%s)", cli_json_text(backend, "next_hop_problem"));
+	if (!strstr(json_field_text(backend, "reason"), json_field_text(backend, "next_hop_problem")))
+		printf("  (%s)", json_field_text(backend, "next_hop_problem"));
 }
 
 static void print_service(const json_t *service)
@@ -101,23 +101,23 @@ static void print_service(const json_t *service)
 	const json_t *backends = json_object_get(service, "backends"), *backend;
 	size_t width = strlen("BACKEND"), i;
 
-	printf("\n%s", cli_json_text(service, "name"));
+	printf("\n%s", json_field_text(service, "name"));
 	print_matches(service);
 	printf("  by %s\n  table %s, %lld of %lld slots watched, %lld packets dropped\n",
-	       cli_json_text(service, "forward"), cli_json_text(service, "digest"),
-	       cli_json_number(service, "watched_slots"), cli_json_number(service, "size"),
-	       cli_json_number(service, "dropped"));
+	       json_field_text(service, "forward"), json_field_text(service, "digest"),
+	       json_field_number(service, "watched_slots"), json_field_number(service, "size"),
+	       json_field_number(service, "dropped"));
 	json_array_foreach(backends, i, backend)
-		if (strlen(cli_json_text(backend, "address")) > width)
-			width = strlen(cli_json_text(backend, "address"));
+		if (strlen(json_field_text(backend, "address")) > width)
+			width = strlen(json_field_text(backend, "address"));
 	printf("  %-*s  %-8s %6s %7s %8s %13s %16s\n", (int)width, "BACKEND", "STATE", "WEIGHT",
 	       "SLOTS", "TRACKED", "PACKETS", "BYTES");
 	json_array_foreach(backends, i, backend) {
 		printf("  %-*s  %-8s %6lld %7lld %8lld %13lld %16lld", (int)width,
-		       cli_json_text(backend, "address"), cli_json_text(backend, "state"),
-		       cli_json_number(backend, "weight"), cli_json_number(backend, "slots"),
-		       cli_json_number(backend, "flows"), cli_json_number(backend, "packets"),
-		       cli_json_number(backend, "bytes"));
+		       json_field_text(backend, "address"), json_field_text(backend, "state"),
+		       json_field_number(backend, "weight"), json_field_number(backend, "slots"),
+		       json_field_number(backend, "flows"), json_field_number(backend, "packets"),
+		       json_field_number(backend, "bytes"));
 		print_notes(backend);
 		putchar('\n');
 	}

@@ -3,7 +3,8 @@
 #include <stdlib.h>
 
 #include "cli/commands.h"
-#include "plan/common.h"
+#include "cli/table_args.h"
+#include "lib/text.h"
 #include "plan/service_table.h"
 #include "plan/svg/picture.h"
 

@@ -15,7 +15,7 @@
 #include "lib/text.h"
 
 struct document {
-	struct arena arena;
+	struct pool pool;
 	const struct node *root;
 };
 
@@ -57,7 +57,7 @@ __attribute__((format(printf, 2, 3))) static int refuse(struct builder *b, const
 /* A copy that lasts as long as the document. */
 static void *keep(struct builder *b, const void *bytes, size_t size)
 {
-	return arena_copy(&b->document->arena, bytes, size);
+	return pool_copy(&b->document->pool, bytes, size);
 }
 
 static int keep_text(struct builder *b, const yaml_char_t *text, const char **out)
@@ -264,7 +264,7 @@ int document_parse(const char *name, char *text, struct document **out, struct e
 	if (b.document && mended)
 		code = syntax_limit_directives(name, text, err) ?: build(&b, text, mended);
 	free(mended);
-	arena_free_tree(b.anchors);
+	pool_free_tree(b.anchors);
 	if (code) {
 		document_free(b.document);
 		return code == -ENOMEM ? error_system(err, code, "%s", name) : code;
@@ -276,7 +276,7 @@ int document_parse(const char *name, char *text, struct document **out, struct e
 void document_free(struct document *document)
 {
 	if (document)
-		arena_free(&document->arena);
+		pool_free(&document->pool);
 	free(document);
 }
 

@@ -202,7 +202,7 @@ static int start_forwarding(struct daemon *daemon, struct error *err)
 	interfaces_adopt(&daemon->interfaces, daemon->options.pin_dir, daemon->file->xdp_mode);
 	if (cold) {
 		health_forget(daemon->health);
-		daemon_replay_past(daemon);
+		daemon_replay_history(daemon);
 		probe_before_first_tables(daemon);
 	} else {
 		log_event(LOG_INFO, "adopting what is pinned in %s", daemon->options.pin_dir);

@@ -19,11 +19,11 @@ enum {
 	SNAPSHOT_BYTES = 64 << 20, /* for all scrapes under way, unless there is only one */
 	BACKLOG = 128,
 };
-_Static_assert((int)MAX_HEADERS < DOORMAN_MAX_INPUT, "an endless header line must be seen as one");
+_Static_assert((int)MAX_HEADERS < CONN_LIMIT_MAX_INPUT, "an endless header line must be seen as one");
 
 struct metrics {
 	struct evhttp *http;
-	struct doorman *doorman;
+	struct conn_limit *conn_limit;
 	struct address address;
 	uint16_t port;
 	void (*describe)(void *context, struct metrics_source *out);
@@ -195,10 +195,10 @@ static int start_listening(struct metrics *metrics, struct event_base *base, str
 	setsockopt(evconnlistener_get_fd(listener), IPPROTO_TCP, TCP_NODELAY, &(int){ 1 },
 		   sizeof(int));
 	if (evhttp_bind_listener(metrics->http, listener))
-		metrics->doorman = doorman_new(base, metrics->http, listener);
+		metrics->conn_limit = conn_limit_new(base, metrics->http, listener);
 	else
 		evconnlistener_free(listener);
-	return metrics->doorman ? 0 : error_system(err, -ENOMEM, "metrics: cannot listen");
+	return metrics->conn_limit ? 0 : error_system(err, -ENOMEM, "metrics: cannot listen");
 }
 
 int metrics_new(struct event_base *base, const struct config *config,
@@ -236,7 +236,7 @@ void metrics_free(struct metrics *metrics)
 	if (!metrics)
 		return;
 	evhttp_free(metrics->http);
-	doorman_free(metrics->doorman);
+	conn_limit_free(metrics->conn_limit);
 	free(metrics);
 }
 

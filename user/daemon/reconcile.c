@@ -8,7 +8,7 @@
 #include "lib/log.h"
 
 enum {
-	BREATH_MS = 50
+	QUERY_INTERVAL_MS = 50
 };
 
 static void describe(void *context, size_t service_index, size_t backend_index,
@@ -29,20 +29,20 @@ static void describe(void *context, size_t service_index, size_t backend_index,
 			break;
 }
 
-static void breathe(void *context)
+static void serve_queries(void *context)
 {
 	struct daemon *daemon = context;
 
-	if (clock_now_ms() - daemon->breathed < BREATH_MS)
+	if (clock_now_ms() - daemon->queries_served < QUERY_INTERVAL_MS)
 		return;
 	control_answer_questions(daemon->control);
-	daemon->breathed = clock_now_ms();
+	daemon->queries_served = clock_now_ms();
 }
 
 static int apply(struct daemon *daemon, const struct config *config, struct error *err)
 {
 	const struct dataplane_desired desired = {
-		.config = config, .describe = describe, .breathe = breathe, .context = daemon
+		.config = config, .describe = describe, .serve_queries = serve_queries, .context = daemon
 	};
 	int result;
 
@@ -157,14 +157,14 @@ void daemon_refresh(struct daemon *daemon)
 		advertise(daemon);
 }
 
-void daemon_replay_past(struct daemon *daemon)
+void daemon_replay_history(struct daemon *daemon)
 {
-	for (size_t i = 0; daemon->fleet && i < fleet_past_count(daemon->fleet); i++) {
-		struct dataplane_desired desired = { .past = true };
+	for (size_t i = 0; daemon->fleet && i < fleet_history_count(daemon->fleet); i++) {
+		struct dataplane_desired desired = { .history = true };
 		struct config *past;
 		struct error err;
 
-		if (fleet_past(daemon->fleet, i, daemon->file, &past))
+		if (fleet_history(daemon->fleet, i, daemon->file, &past))
 			continue;
 		desired.config = past;
 		if (dataplane_apply(daemon->dataplane, &desired, &err))

@@ -31,7 +31,7 @@ struct daemon {
 	struct control *control;
 
 	bool stale;       /* the last refresh failed */
-	int64_t breathed; /* when questions were last answered during a change */
+	int64_t queries_served; /* when questions were last answered during a change */
 	uint64_t reloads, reload_failures;
 	bool last_reload_failed;
 };
@@ -51,7 +51,7 @@ int daemon_reconcile(struct daemon *daemon, struct error *err);
 /* For new verdicts, next hops or steps of time. A failure is logged and tried again. */
 void daemon_refresh(struct daemon *daemon);
 /* Lets second chance learn the fleet's earlier memberships. */
-void daemon_replay_past(struct daemon *daemon);
+void daemon_replay_history(struct daemon *daemon);
 
 /* reload.c */
 int daemon_load_file(const char *path, struct config **out, struct error *err);

@@ -120,8 +120,8 @@ static int write_services(struct writer *writer, struct change *change, struct e
 		if (result)
 			return result;
 		writer->offsets[i] = service->offset;
-		if (draft->desired->breathe)
-			draft->desired->breathe(draft->desired->context);
+		if (draft->desired->serve_queries)
+			draft->desired->serve_queries(draft->desired->context);
 	}
 	return 0;
 }
@@ -142,7 +142,7 @@ static int build_services(struct writer *writer, struct change *change, struct e
 	double start = seconds_now();
 	int result;
 
-	ring_cache_fill(&dp->rings, writer->config, desired->breathe, desired->context);
+	ring_cache_fill(&dp->rings, writer->config, desired->serve_queries, desired->context);
 	result = write_services(writer, change, err);
 	if (dp->table_builds != builds)
 		dp->table_build_seconds += seconds_now() - start;

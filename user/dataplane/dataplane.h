@@ -48,10 +48,10 @@ struct dataplane_desired {
 	void (*describe)(void *context, size_t service, size_t backend,
 			 struct backend_condition *out);
 	/* Optional. Called between services; it may read reports, which show the state before. */
-	void (*breathe)(void *context);
+	void (*serve_queries)(void *context);
 	void *context;
 	/* A past membership: second chance remembers its owners, but leaving it starts no watch. */
-	bool past;
+	bool history;
 };
 
 /* Makes the data plane match, in one atomic step, rebuilding only the tables that differ. Borrows

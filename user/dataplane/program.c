@@ -14,27 +14,27 @@
 #include "balancer.skel.h"
 
 /* The kernel turns a load of a map's descriptor, so marked, into one of its value's address. */
-static void fill_instruction(struct bpf_insn *instruction, const uint32_t values[LB_BLANKS])
+static void fill_instruction(struct bpf_insn *instruction, const uint32_t values[LB_CONSTANTS])
 {
-	uint32_t blank = (uint32_t)instruction->imm - LB_BLANK_MARK;
+	uint32_t blank = (uint32_t)instruction->imm - LB_CONSTANT_MARK;
 
-	if (blank >= LB_BLANKS)
+	if (blank >= LB_CONSTANTS)
 		return;
 	instruction->imm = (int32_t)values[blank];
-	if (blank == LB_BLANK_ARENA)
+	if (blank == LB_CONSTANT_ARENA)
 		instruction->src_reg = BPF_PSEUDO_MAP_VALUE;
 }
 
 /* Works on the ELF image, since libbpf shows only an entry point's instructions before it loads. */
-static void fill_blanks(uint8_t *image, const struct maps *maps)
+static void fill_load_constants(uint8_t *image, const struct maps *maps)
 {
-	const uint32_t values[LB_BLANKS] = {
-		[LB_BLANK_ARENA] = maps->arena.fd,
-		[LB_BLANK_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
-		[LB_BLANK_LAST_COUNTER] = counters_capacity(&maps->counters) - 1,
-		[LB_BLANK_JIFFY] = jiffies_length(),
-		[LB_BLANK_BUCKETS] = maps->flows.entries,
-		[LB_BLANK_OLD_BUCKETS] = maps->old_flows.entries,
+	const uint32_t values[LB_CONSTANTS] = {
+		[LB_CONSTANT_ARENA] = maps->arena.fd,
+		[LB_CONSTANT_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
+		[LB_CONSTANT_LAST_COUNTER] = counters_capacity(&maps->counters) - 1,
+		[LB_CONSTANT_JIFFY] = jiffies_length(),
+		[LB_CONSTANT_BUCKETS] = maps->flows.entries,
+		[LB_CONSTANT_OLD_BUCKETS] = maps->old_flows.entries,
 	};
 	const Elf64_Ehdr *file = (const Elf64_Ehdr *)image;
 	const Elf64_Shdr *sections = (const Elf64_Shdr *)(image + file->e_shoff);
@@ -57,7 +57,7 @@ static bool open_filled(struct balancer_bpf *object, const struct maps *maps, vo
 	if (!*image)
 		return false;
 	object->skeleton->data = memcpy(*image, object->skeleton->data, object->skeleton->data_sz);
-	fill_blanks(*image, maps);
+	fill_load_constants(*image, maps);
 	return !bpf_object__open_skeleton(object->skeleton, NULL);
 }
 

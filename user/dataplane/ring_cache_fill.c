@@ -100,15 +100,15 @@ static size_t start_helpers(struct orders *orders, pthread_t helpers[MOST_HELPER
 }
 
 void ring_cache_fill(struct cached_ring **cache, const struct config *config,
-		     void (*breathe)(void *context), void *context)
+		     void (*serve_queries)(void *context), void *context)
 {
 	struct orders orders = list_missing(*cache, config);
 	pthread_t helpers[MOST_HELPERS];
 	size_t count = start_helpers(&orders, helpers);
 
 	while (build_next(&orders))
-		if (breathe)
-			breathe(context);
+		if (serve_queries)
+			serve_queries(context);
 	while (count)
 		pthread_join(helpers[--count], NULL);
 	for (size_t i = 0; i < orders.count; i++)

@@ -45,7 +45,7 @@ static void start_draft(struct draft *draft, uint16_t id)
 				counters_read(draft->counters, draft->head.counter).dropped
 		};
 	memcpy(draft->stored.name, service->name, sizeof(service->name));
-	draft->stored.past = draft->desired->past;
+	draft->stored.history = draft->desired->history;
 }
 
 static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
@@ -58,7 +58,7 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 		draft->stored.tracking[LB_UDP],
 		draft->watching,
 		draft->stored.timers[TIMER_GEOMETRY] != 0,
-		draft->stored.past,
+		draft->stored.history,
 	};
 	uint64_t hash = XXH64(settings, sizeof(settings), fingerprint);
 

@@ -45,7 +45,7 @@ struct stored_service {
 	uint32_t idle_ticks[LB_PROTOCOLS];
 	uint8_t tracking[LB_PROTOCOLS];  /* enum stored_tracking */
 	uint8_t lingering[LB_PROTOCOLS]; /* what TIMER_LINGER is for */
-	uint8_t past;
+	uint8_t history;
 	uint8_t reserved[43];
 };
 

@@ -23,21 +23,21 @@ static struct address distant_client(int family)
 	return address;
 }
 
-static const struct nic *way_back(const struct backend_host *host, const struct duty *duty)
+static const struct nic *way_back(const struct backend_host *host, const struct expected_service *expected)
 {
 	const struct nics *nics = &host->doctor->nics;
 	struct route route;
 
-	route_query(nics->socket, &duty->client, &duty->address, &route);
+	route_query(nics->socket, &expected->client, &expected->address, &route);
 	return nics_find(nics, route.exits[0].ifindex);
 }
 
-static const struct nic *guess_interface(const struct backend_host *host, const struct duty *duty)
+static const struct nic *guess_interface(const struct backend_host *host, const struct expected_service *expected)
 {
 	const struct nics *nics = &host->doctor->nics;
 	struct route route;
 
-	route_query(nics->socket, duty->balancer.family ? &duty->balancer : &duty->client,
+	route_query(nics->socket, expected->balancer.family ? &expected->balancer : &expected->client,
 		    &(struct address){ 0 }, &route);
 	if (route.exit_count)
 		return nics_find(nics, route.exits[0].ifindex);
@@ -53,38 +53,38 @@ static const struct nic *guess_interface(const struct backend_host *host, const 
 }
 
 /* Then neighbours ask for the address by ARP, and must not get this host's answer. */
-static bool is_contested(const struct backend_host *host, const struct duty *duty)
+static bool is_contested(const struct backend_host *host, const struct expected_service *expected)
 {
-	const struct ifaddrs *entry = backend_address_on(host, duty->nic, duty->address.family);
+	const struct ifaddrs *entry = backend_address_on(host, expected->nic, expected->address.family);
 	struct address own, mask;
 
-	if (duty->forward == FORWARD_L2 || !entry)
-		return duty->forward == FORWARD_L2;
+	if (expected->forward == FORWARD_L2 || !entry)
+		return expected->forward == FORWARD_L2;
 	own = backend_address_of(entry->ifa_addr);
 	mask = backend_address_of(entry->ifa_netmask);
 	for (size_t i = 0; i < sizeof(own.bytes); i++)
-		if ((own.bytes[i] ^ duty->address.bytes[i]) & mask.bytes[i])
+		if ((own.bytes[i] ^ expected->address.bytes[i]) & mask.bytes[i])
 			return false;
 	return true;
 }
 
-static void check_address(struct backend_host *host, const struct duty *duty)
+static void check_address(struct backend_host *host, const struct expected_service *expected)
 {
-	const char *address = ADDRESS_TEXT(&duty->address);
-	const char *more = duty->address.family == AF_INET ? "" : " preferred_lft 0";
-	const struct nic *holder = backend_holder(host, &duty->address);
+	const char *address = ADDRESS_TEXT(&expected->address);
+	const char *more = expected->address.family == AF_INET ? "" : " preferred_lft 0";
+	const struct nic *holder = backend_holder(host, &expected->address);
 	struct findings *out = &host->doctor->findings;
 	struct route route;
 
 	if (!backend_is_news(host, "address %s", address))
 		return;
-	route_query(host->doctor->nics.socket, &duty->address, &(struct address){ 0 }, &route);
+	route_query(host->doctor->nics.socket, &expected->address, &(struct address){ 0 }, &route);
 	if (route.type != RTN_LOCAL) {
 		finding(out, LEVEL_ERROR, "address", address,
 			"this host lacks the service address, and drops its packets");
 		finding_fix(out, "ip address add %s dev lo%s", address, more);
-	} else if (holder == duty->nic) {
-		finding(out, is_contested(host, duty) ? LEVEL_ERROR : LEVEL_WARNING, "address",
+	} else if (holder == expected->nic) {
+		finding(out, is_contested(host, expected) ? LEVEL_ERROR : LEVEL_WARNING, "address",
 			address, "is on %s, where this host answers for it in the balancer's place",
 			holder->name);
 		finding_fix(out, "ip address flush dev %s to %s && ip address add %s dev lo%s",
@@ -109,31 +109,31 @@ static void fix_setting(struct findings *out, const struct nic *nic, const char 
 		finding_fix(out, "sysctl -w %s", SHELL_WORD(own));
 }
 
-static void check_arp(struct backend_host *host, const struct duty *duty)
+static void check_arp(struct backend_host *host, const struct expected_service *expected)
 {
-	enum level level = is_contested(host, duty) ? LEVEL_ERROR : LEVEL_WARNING;
-	int ignore = nic_setting(duty->nic, "arp_ignore");
-	int announce = nic_setting(duty->nic, "arp_announce");
+	enum level level = is_contested(host, expected) ? LEVEL_ERROR : LEVEL_WARNING;
+	int ignore = nic_setting(expected->nic, "arp_ignore");
+	int announce = nic_setting(expected->nic, "arp_announce");
 	struct findings *out = &host->doctor->findings;
 	size_t before = findings_faults(out);
 
-	if (!backend_is_news(host, "arp %s %d", duty->nic->name, level))
+	if (!backend_is_news(host, "arp %s %d", expected->nic->name, level))
 		return;
 	if (ignore != 1 && ignore != 2 && ignore != ARP_NEVER) {
-		finding(out, level, "arp", duty->nic->name,
+		finding(out, level, "arp", expected->nic->name,
 			"arp_ignore is %d: this host answers ARP for %s, and can take it from the "
 			"balancers",
-			ignore, ADDRESS_TEXT(&duty->address));
-		fix_setting(out, duty->nic, "arp_ignore", 1);
+			ignore, ADDRESS_TEXT(&expected->address));
+		fix_setting(out, expected->nic, "arp_ignore", 1);
 	}
 	if (announce != 2) {
-		finding(out, level, "arp", duty->nic->name,
+		finding(out, level, "arp", expected->nic->name,
 			"arp_announce is %d: this host's ARP requests claim %s", announce,
-			ADDRESS_TEXT(&duty->address));
-		fix_setting(out, duty->nic, "arp_announce", 2);
+			ADDRESS_TEXT(&expected->address));
+		fix_setting(out, expected->nic, "arp_announce", 2);
 	}
-	if (findings_faults(out) == before && backend_is_news(host, "silent %s", duty->nic->name))
-		finding(out, LEVEL_OK, "arp", duty->nic->name, "silent about service addresses");
+	if (findings_faults(out) == before && backend_is_news(host, "silent %s", expected->nic->name))
+		finding(out, LEVEL_OK, "arp", expected->nic->name, "silent about service addresses");
 }
 
 /* Even the loose filter refuses a device that has no IPv4 address, unless the way back is by it. */
@@ -156,16 +156,16 @@ static void check_rp_filter(struct backend_host *host, const struct nic *arrival
 	fix_setting(out, arrival, "rp_filter", back && numbered ? RP_LOOSE : 0);
 }
 
-static void check_reply(struct backend_host *host, const struct duty *duty, const struct nic *back,
+static void check_reply(struct backend_host *host, const struct expected_service *expected, const struct nic *back,
 			bool client_given)
 {
-	int version = duty->address.family == AF_INET ? 4 : 6;
+	int version = expected->address.family == AF_INET ? 4 : 6;
 	struct findings *out = &host->doctor->findings;
 
 	if (back || !backend_is_news(host, "reply %d", version))
 		return;
 	if (client_given)
-		finding(out, LEVEL_ERROR, "route", ADDRESS_TEXT(&duty->client),
+		finding(out, LEVEL_ERROR, "route", ADDRESS_TEXT(&expected->client),
 			"no route for replies, which go straight to the client");
 	else
 		finding(out, LEVEL_WARNING, "route", "",
@@ -176,18 +176,18 @@ static void check_reply(struct backend_host *host, const struct duty *duty, cons
 	finding_fix(out, "ip -%d route add default via GATEWAY", version);
 }
 
-static void check_server(struct backend_host *host, const struct duty *duty,
+static void check_server(struct backend_host *host, const struct expected_service *expected,
 			 enum config_protocol protocol)
 {
-	const char *address = ADDRESS_TEXT(&duty->address), *name = config_protocol_names[protocol];
-	bool one = duty->port_count == 1 && duty->ports->first == duty->ports->last;
+	const char *address = ADDRESS_TEXT(&expected->address), *name = config_protocol_names[protocol];
+	bool one = expected->port_count == 1 && expected->ports->first == expected->ports->last;
 	struct findings *out = &host->doctor->findings;
 	char ports[48];
 
-	snprintf(ports, sizeof(ports), one ? "port %u" : "ports from %u", duty->ports->first);
+	snprintf(ports, sizeof(ports), one ? "port %u" : "ports from %u", expected->ports->first);
 	if (!backend_is_news(host, "server %s %s %s", address, name, ports))
 		return;
-	if (listeners_include(protocol, &duty->address, duty->ports, duty->port_count)) {
+	if (listeners_include(protocol, &expected->address, expected->ports, expected->port_count)) {
 		finding(out, LEVEL_OK, "server", address, "listens on %s %s", name, ports);
 		return;
 	}
@@ -196,47 +196,47 @@ static void check_server(struct backend_host *host, const struct duty *duty,
 	finding_fix(out, "ss -lnp --%s  # the server must bind %s or all addresses", name, address);
 }
 
-static void check_link(struct backend_host *host, const struct duty *duty)
+static void check_link(struct backend_host *host, const struct expected_service *expected)
 {
 	struct findings *out = &host->doctor->findings;
-	const struct nic *nic = duty->nic;
+	const struct nic *nic = expected->nic;
 
-	if (duty->mtu <= nic->mtu || !backend_is_news(host, "mtu %s", nic->name))
+	if (expected->mtu <= nic->mtu || !backend_is_news(host, "mtu %s", nic->name))
 		return;
 	finding(out, LEVEL_ERROR, "mtu", nic->name,
-		"MTU %u is below the balancers' `mtu`, %u, so uploads stall", nic->mtu, duty->mtu);
-	finding_fix(out, "ip link set dev %s mtu %u", SHELL_WORD(nic->name), duty->mtu);
+		"MTU %u is below the balancers' `mtu`, %u, so uploads stall", nic->mtu, expected->mtu);
+	finding_fix(out, "ip link set dev %s mtu %u", SHELL_WORD(nic->name), expected->mtu);
 }
 
-void backend_check(struct backend_host *host, struct duty duty)
+void backend_check(struct backend_host *host, struct expected_service expected)
 {
-	bool client_given = duty.client.family == duty.address.family;
+	bool client_given = expected.client.family == expected.address.family;
 	const struct nic *arrival, *back;
 
-	host->duties++;
+	host->expected_services++;
 	if (!client_given)
-		duty.client = distant_client(duty.address.family);
-	duty.nic = duty.nic ?: guess_interface(host, &duty);
-	if (!duty.nic) {
+		expected.client = distant_client(expected.address.family);
+	expected.nic = expected.nic ?: guess_interface(host, &expected);
+	if (!expected.nic) {
 		finding(&host->doctor->findings, LEVEL_ERROR, "interface",
-			ADDRESS_TEXT(&duty.address), "no Ethernet interface has an address");
+			ADDRESS_TEXT(&expected.address), "no Ethernet interface has an address");
 		finding_fix(&host->doctor->findings, "ringlb doctor --backend --interface IFACE");
 		return;
 	}
-	duty.outer_family = duty.outer_family ?: duty.balancer.family;
-	if (!duty.outer_family)
-		duty.outer_family =
-			backend_address_on(host, duty.nic, AF_INET) ? AF_INET : AF_INET6;
-	check_link(host, &duty);
-	check_address(host, &duty);
-	arrival = duty.forward == FORWARD_L2 ? duty.nic : backend_check_tunnel(host, &duty);
-	back = way_back(host, &duty);
-	if (duty.address.family == AF_INET) {
-		check_rp_filter(host, arrival ?: duty.nic, back);
-		check_arp(host, &duty);
+	expected.outer_family = expected.outer_family ?: expected.balancer.family;
+	if (!expected.outer_family)
+		expected.outer_family =
+			backend_address_on(host, expected.nic, AF_INET) ? AF_INET : AF_INET6;
+	check_link(host, &expected);
+	check_address(host, &expected);
+	arrival = expected.forward == FORWARD_L2 ? expected.nic : backend_check_tunnel(host, &expected);
+	back = way_back(host, &expected);
+	if (expected.address.family == AF_INET) {
+		check_rp_filter(host, arrival ?: expected.nic, back);
+		check_arp(host, &expected);
 	}
-	for (int protocol = 0; duty.port_count && protocol < PROTOCOL_COUNT; protocol++)
-		if (duty.protocols[protocol])
-			check_server(host, &duty, protocol);
-	check_reply(host, &duty, back, client_given);
+	for (int protocol = 0; expected.port_count && protocol < PROTOCOL_COUNT; protocol++)
+		if (expected.protocols[protocol])
+			check_server(host, &expected, protocol);
+	check_reply(host, &expected, back, client_given);
 }

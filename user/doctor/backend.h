@@ -6,7 +6,7 @@
 #include "doctor/checks.h"
 
 /* Traffic that this backend should take. What is zero is unknown, and is guessed or not checked. */
-struct duty {
+struct expected_service {
 	struct address address; /* the service's */
 	enum config_forward forward;
 	uint16_t gue_port;
@@ -25,24 +25,24 @@ struct backend_host {
 	struct doctor *doctor;
 	struct ifaddrs *addresses;
 	struct item_set reported; /* see backend_is_news() */
-	struct item_set lacking;  /* of struct duty: those that an agent has yet to take */
-	size_t duties;
+	struct item_set lacking;  /* of struct expected_service: those that an agent has yet to take */
+	size_t expected_services;
 };
 
 int backend_open(struct backend_host *host, struct doctor *doctor, struct error *err);
 void backend_close(struct backend_host *host);
 
-/* The duties that a configuration gives this host, or else that the host's own set-up suggests.
+/* The expected_services that a configuration gives this host, or else that the host's own set-up suggests.
  * `given` is what the command line adds to each. */
 void backend_check_configured(struct backend_host *host, const struct config *config,
-			      const struct duty *given);
-void backend_check_evident(struct backend_host *host, const struct duty *given);
-void backend_check(struct backend_host *host, struct duty duty);
+			      const struct expected_service *given);
+void backend_check_evident(struct backend_host *host, const struct expected_service *given);
+void backend_check(struct backend_host *host, struct expected_service expected);
 
 /* Returns the device on which the clients' packets appear, or NULL if they never do. */
-const struct nic *backend_check_tunnel(struct backend_host *host, const struct duty *duty);
+const struct nic *backend_check_tunnel(struct backend_host *host, const struct expected_service *expected);
 
-/* True the first time for this text, so that duties do not repeat each other's findings. */
+/* True the first time for this text, so that expected_services do not repeat each other's findings. */
 bool backend_is_news(struct backend_host *host, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
 

@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "cli/cli.h"
+#include "lib/json_field.h"
 #include "control/control.h"
 #include "doctor/checks.h"
 #include "net/route_query.h"
@@ -85,10 +85,10 @@ static bool is_stranded(const json_t *status, const char *name)
 	size_t i, j;
 
 	json_array_foreach(json_object_get(status, "services"), i, service) {
-		if (strcmp(cli_json_text(service, "name"), name))
+		if (strcmp(json_field_text(service, "name"), name))
 			continue;
 		json_array_foreach(json_object_get(service, "backends"), j, backend)
-			if (cli_json_number(backend, "slots"))
+			if (json_field_number(backend, "slots"))
 				return false;
 		return true;
 	}

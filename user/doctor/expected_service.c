@@ -17,7 +17,7 @@ enum {
 int backend_open(struct backend_host *host, struct doctor *doctor, struct error *err)
 {
 	*host = (struct backend_host){ doctor, .reported.key_size = TOPIC_SIZE,
-				       .lacking.key_size = sizeof(struct duty) };
+				       .lacking.key_size = sizeof(struct expected_service) };
 	return getifaddrs(&host->addresses) ? error_system(err, -errno, "cannot list the addresses")
 					    : 0;
 }
@@ -97,27 +97,27 @@ const struct ifaddrs *backend_address_on(const struct backend_host *host, const 
 
 static void check_service(struct backend_host *host, const struct config *config,
 			  const struct config_service *service, const struct address *own,
-			  struct duty duty)
+			  struct expected_service expected)
 {
-	duty.forward = service->forward;
-	duty.gue_port = service->gue_port;
-	duty.second_chance = service->second_chance;
-	duty.ports = service->ports;
-	duty.port_count = service->port_count;
-	memcpy(duty.protocols, service->protocols, sizeof(duty.protocols));
-	duty.outer_family = own->family;
-	duty.nic = duty.nic ?: backend_holder(host, own);
-	duty.mtu = config->mtu;
-	if (duty.balancer.family != own->family)
-		duty.balancer = own->family == AF_INET ? config->source4 : config->source6;
+	expected.forward = service->forward;
+	expected.gue_port = service->gue_port;
+	expected.second_chance = service->second_chance;
+	expected.ports = service->ports;
+	expected.port_count = service->port_count;
+	memcpy(expected.protocols, service->protocols, sizeof(expected.protocols));
+	expected.outer_family = own->family;
+	expected.nic = expected.nic ?: backend_holder(host, own);
+	expected.mtu = config->mtu;
+	if (expected.balancer.family != own->family)
+		expected.balancer = own->family == AF_INET ? config->source4 : config->source6;
 	for (size_t i = 0; i < service->address_count; i++) {
-		duty.address = service->addresses[i];
-		backend_check(host, duty);
+		expected.address = service->addresses[i];
+		backend_check(host, expected);
 	}
 }
 
 void backend_check_configured(struct backend_host *host, const struct config *config,
-			      const struct duty *given)
+			      const struct expected_service *given)
 {
 	for (size_t s = 0; s < config->service_count; s++) {
 		const struct config_service *service = &config->services[s];
@@ -127,7 +127,7 @@ void backend_check_configured(struct backend_host *host, const struct config *co
 				check_service(host, config, service, &service->backends[b].address,
 					      *given);
 	}
-	if (host->duties)
+	if (host->expected_services)
 		return;
 	finding(&host->doctor->findings, LEVEL_ERROR, "config", "",
 		"no service has an address of this host among its backends");
@@ -135,19 +135,19 @@ void backend_check_configured(struct backend_host *host, const struct config *co
 }
 
 static void check_agent_addresses(struct backend_host *host, const struct nic *nic,
-				  struct duty duty)
+				  struct expected_service expected)
 {
 	struct agent_report agent;
 	struct error err;
 
 	if (agent_inspect(host->doctor->pin_dir, nic->name, &agent, &err))
 		return;
-	duty.nic = nic;
-	if (!duty.balancer.family)
-		duty.outer_family = agent.config.sources[0].address.family;
+	expected.nic = nic;
+	if (!expected.balancer.family)
+		expected.outer_family = agent.config.sources[0].address.family;
 	for (size_t i = 0; i < agent.config.address_count; i++) {
-		duty.address = agent.config.addresses[i];
-		backend_check(host, duty);
+		expected.address = agent.config.addresses[i];
+		backend_check(host, expected);
 	}
 	agent_config_free(&agent.config);
 }
@@ -158,22 +158,22 @@ static bool holds_service_addresses(const struct nic *nic)
 		       !strcmp(nic->name, "tunl0"));
 }
 
-void backend_check_evident(struct backend_host *host, const struct duty *given)
+void backend_check_evident(struct backend_host *host, const struct expected_service *given)
 {
 	const struct item_set *nics = &host->doctor->nics.set;
-	struct duty duty = *given;
+	struct expected_service expected = *given;
 
 	for (size_t i = 0; i < nics->count; i++)
 		if (!given->nic || given->nic == nics->items[i])
-			check_agent_addresses(host, nics->items[i], duty);
-	if (host->duties)
+			check_agent_addresses(host, nics->items[i], expected);
+	if (host->expected_services)
 		return;
 	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
-		duty.address = backend_address_of(entry->ifa_addr);
-		if (is_global(&duty.address) && holds_service_addresses(device_of(host, entry)))
-			backend_check(host, duty);
+		expected.address = backend_address_of(entry->ifa_addr);
+		if (is_global(&expected.address) && holds_service_addresses(device_of(host, entry)))
+			backend_check(host, expected);
 	}
-	if (host->duties)
+	if (host->expected_services)
 		return;
 	finding(&host->doctor->findings, LEVEL_ERROR, "address", "",
 		"lo has no service address, and no agent names one");

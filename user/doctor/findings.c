@@ -6,7 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cli/cli.h"
+#include "lib/json_field.h"
 
 enum {
 	TEXT_SIZE = 2048,
@@ -73,16 +73,16 @@ size_t findings_faults(const struct findings *findings)
 
 static void print_one(const json_t *item, bool coloured)
 {
-	const char *subject = cli_json_text(item, "subject"), *fix = cli_json_text(item, "fix");
+	const char *subject = json_field_text(item, "subject"), *fix = json_field_text(item, "fix");
 	int level = LEVEL_OK;
 
-	while (level < LEVEL_ERROR && strcmp(level_names[level], cli_json_text(item, "level")))
+	while (level < LEVEL_ERROR && strcmp(level_names[level], json_field_text(item, "level")))
 		level++;
 	if (coloured)
 		printf("\033[%sm", level_colours[level]);
 	printf("%-8s%s%-11s%s%s%s\n", level_names[level], coloured ? "\033[0m" : "",
-	       cli_json_text(item, "check"), subject, *subject ? ": " : "",
-	       cli_json_text(item, "message"));
+	       json_field_text(item, "check"), subject, *subject ? ": " : "",
+	       json_field_text(item, "message"));
 	if (*fix)
 		printf("%19s%s\n", "fix: ", fix);
 }
@@ -93,9 +93,9 @@ static json_int_t tally(json_t *counts, const json_t *item)
 	json_int_t count;
 	char kind[64];
 
-	snprintf(kind, sizeof(kind), "%s (%s)", cli_json_text(item, "check"),
-		 cli_json_text(item, "level"));
-	count = cli_json_number(counts, kind) + 1;
+	snprintf(kind, sizeof(kind), "%s (%s)", json_field_text(item, "check"),
+		 json_field_text(item, "level"));
+	count = json_field_number(counts, kind) + 1;
 	json_object_set_new(counts, kind, json_integer(count));
 	return count;
 }

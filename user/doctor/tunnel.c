@@ -26,28 +26,28 @@ static bool covers(const struct prefix *prefix, const struct address *address)
 }
 
 /* Where the balancer is unknown, any prefix of the tunnel's family will do. */
-static bool has_source(const struct agent_config *agent, const struct duty *duty)
+static bool has_source(const struct agent_config *agent, const struct expected_service *expected)
 {
 	for (size_t i = 0; i < agent->source_count; i++)
-		if (agent->sources[i].address.family == duty->outer_family &&
-		    (!duty->balancer.family || covers(&agent->sources[i], &duty->balancer)))
+		if (agent->sources[i].address.family == expected->outer_family &&
+		    (!expected->balancer.family || covers(&agent->sources[i], &expected->balancer)))
 			return true;
 	return false;
 }
 
-static bool has_port(const struct agent_config *agent, const struct duty *duty)
+static bool has_port(const struct agent_config *agent, const struct expected_service *expected)
 {
 	for (size_t i = 0; i < agent->gue_port_count; i++)
-		if (agent->gue_ports[i] == duty->gue_port)
+		if (agent->gue_ports[i] == expected->gue_port)
 			return true;
-	return duty->forward != FORWARD_GUE ||
-	       (!agent->gue_port_count && duty->gue_port == CONFIG_DEFAULT_GUE_PORT);
+	return expected->forward != FORWARD_GUE ||
+	       (!agent->gue_port_count && expected->gue_port == CONFIG_DEFAULT_GUE_PORT);
 }
 
-static bool agent_takes(const struct agent_config *agent, const struct duty *duty)
+static bool agent_takes(const struct agent_config *agent, const struct expected_service *expected)
 {
-	return has_address(agent, &duty->address) && has_source(agent, duty) &&
-	       has_port(agent, duty);
+	return has_address(agent, &expected->address) && has_source(agent, expected) &&
+	       has_port(agent, expected);
 }
 
 /* `options` is a set, kept as the keys of an object. */
@@ -82,95 +82,95 @@ static void add_present(json_t *options, const struct agent_config *agent)
 		add_port(options, agent->gue_ports[i]);
 }
 
-static void add_needed(json_t *options, const struct agent_config *agent, const struct duty *duty)
+static void add_needed(json_t *options, const struct agent_config *agent, const struct expected_service *expected)
 {
 	const char *unknown =
-		duty->outer_family == AF_INET ? "BALANCERS_PREFIX" : "BALANCERS_IPV6_PREFIX";
+		expected->outer_family == AF_INET ? "BALANCERS_PREFIX" : "BALANCERS_IPV6_PREFIX";
 
-	add_option(options, "address", ADDRESS_TEXT(&duty->address));
-	if (!has_source(agent, duty))
+	add_option(options, "address", ADDRESS_TEXT(&expected->address));
+	if (!has_source(agent, expected))
 		add_option(options, "from",
-			   duty->balancer.family ? ADDRESS_TEXT(&duty->balancer) : unknown);
-	if (duty->forward == FORWARD_GUE)
-		add_port(options, duty->gue_port);
+			   expected->balancer.family ? ADDRESS_TEXT(&expected->balancer) : unknown);
+	if (expected->forward == FORWARD_GUE)
+		add_port(options, expected->gue_port);
 }
 
 /* `agent attach` replaces the lists, so the command repeats what the agent has and what earlier
  * fixes have added. `more` ends it. */
 static void fix_agent(struct backend_host *host, const struct agent_config *agent,
-		      const struct duty *duty, const char *more)
+		      const struct expected_service *expected, const char *more)
 {
 	json_t *options = json_object(), *unused;
 	struct evbuffer *text = evbuffer_new();
 	const char *option;
 
-	item_set_obtain(&host->lacking, duty, sizeof(*duty));
+	item_set_obtain(&host->lacking, expected, sizeof(*expected));
 	add_present(options, agent);
 	for (size_t i = 0; i < host->lacking.count; i++)
-		if (((const struct duty *)host->lacking.items[i])->nic == duty->nic)
+		if (((const struct expected_service *)host->lacking.items[i])->nic == expected->nic)
 			add_needed(options, agent, host->lacking.items[i]);
 	if (text) {
 		json_object_foreach(options, option, unused)
 			evbuffer_add(text, option, strlen(option));
 		evbuffer_add(text, more, strlen(more) + 1);
 		finding_fix(&host->doctor->findings, "ringlb agent attach %s%s",
-			    SHELL_WORD(duty->nic->name), (const char *)evbuffer_pullup(text, -1));
+			    SHELL_WORD(expected->nic->name), (const char *)evbuffer_pullup(text, -1));
 		evbuffer_free(text);
 	}
 	json_decref(options);
 }
 
 static void check_refusals(struct backend_host *host, const struct agent_report *agent,
-			   const struct duty *duty)
+			   const struct expected_service *expected)
 {
 	unsigned long long refused = agent->packets[AGENT_WRONG_SOURCE];
 
-	if (!refused || duty->balancer.family ||
-	    !backend_is_news(host, "refusals %s", duty->nic->name))
+	if (!refused || expected->balancer.family ||
+	    !backend_is_news(host, "refusals %s", expected->nic->name))
 		return;
 	finding(&host->doctor->findings,
 		agent->packets[AGENT_DELIVERED] ? LEVEL_NOTE : LEVEL_WARNING, "tunnel",
-		duty->nic->name,
+		expected->nic->name,
 		"the agent has refused %llu packets from outside its --from; give doctor a --from "
 		"to "
 		"check one balancer",
 		refused);
-	fix_agent(host, &agent->config, duty, " --from BALANCERS_PREFIX");
+	fix_agent(host, &agent->config, expected, " --from BALANCERS_PREFIX");
 }
 
 static void check_agent(struct backend_host *host, const struct agent_report *report,
-			const struct duty *duty)
+			const struct expected_service *expected)
 {
 	const struct agent_config *agent = &report->config;
-	const char *address = ADDRESS_TEXT(&duty->address), *name = duty->nic->name;
+	const char *address = ADDRESS_TEXT(&expected->address), *name = expected->nic->name;
 	struct findings *out = &host->doctor->findings;
 
-	if (!has_address(agent, &duty->address)) {
+	if (!has_address(agent, &expected->address)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "the agent on %s lacks this --address",
 			name);
-	} else if (!has_source(agent, duty)) {
+	} else if (!has_source(agent, expected)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "the agent on %s has no --from for %s",
 			name,
-			duty->balancer.family           ? ADDRESS_TEXT(&duty->balancer)
-			: duty->outer_family == AF_INET ? "IPv4 tunnels"
+			expected->balancer.family           ? ADDRESS_TEXT(&expected->balancer)
+			: expected->outer_family == AF_INET ? "IPv4 tunnels"
 							: "IPv6 tunnels");
-	} else if (!has_port(agent, duty)) {
+	} else if (!has_port(agent, expected)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "the agent on %s lacks --gue-port %u",
-			name, duty->gue_port);
+			name, expected->gue_port);
 	} else {
 		finding(out, LEVEL_OK, "tunnel", address, "the agent on %s unwraps %s", name,
-			config_forward_names[duty->forward]);
-		check_refusals(host, report, duty);
+			config_forward_names[expected->forward]);
+		check_refusals(host, report, expected);
 		return;
 	}
-	fix_agent(host, agent, duty, "");
+	fix_agent(host, agent, expected, "");
 }
 
 /* The kernel's device for this pair of families; one that is up, if there is one. */
-static const struct nic *find_receiver(const struct nics *nics, const struct duty *duty)
+static const struct nic *find_receiver(const struct nics *nics, const struct expected_service *expected)
 {
-	const char *kind = duty->outer_family == AF_INET6    ? "ip6tnl"
-			   : duty->address.family == AF_INET ? "ipip"
+	const char *kind = expected->outer_family == AF_INET6    ? "ip6tnl"
+			   : expected->address.family == AF_INET ? "ipip"
 							     : "sit";
 	const struct nic *found = NULL;
 
@@ -183,19 +183,19 @@ static const struct nic *find_receiver(const struct nics *nics, const struct dut
 	return found;
 }
 
-static bool has_fou(const struct duty *duty)
+static bool has_fou(const struct expected_service *expected)
 {
-	return listeners_include(PROTOCOL_UDP, &(struct address){ .family = duty->outer_family },
-				 &(struct config_range){ duty->gue_port, duty->gue_port }, 1);
+	return listeners_include(PROTOCOL_UDP, &(struct address){ .family = expected->outer_family },
+				 &(struct config_range){ expected->gue_port, expected->gue_port }, 1);
 }
 
 static void check_receiver(struct backend_host *host, const struct nic *device,
-			   const struct duty *duty)
+			   const struct expected_service *expected)
 {
-	uint8_t inner = duty->address.family == AF_INET ? IPPROTO_IPIP : IPPROTO_IPV6;
-	const char *address = ADDRESS_TEXT(&duty->address);
+	uint8_t inner = expected->address.family == AF_INET ? IPPROTO_IPIP : IPPROTO_IPV6;
+	const char *address = ADDRESS_TEXT(&expected->address);
 	struct findings *out = &host->doctor->findings;
-	bool ipv4 = duty->outer_family == AF_INET;
+	bool ipv4 = expected->outer_family == AF_INET;
 
 	if (!device->up) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "%s is down, and no agent is attached",
@@ -205,58 +205,58 @@ static void check_receiver(struct backend_host *host, const struct nic *device,
 		finding(out, LEVEL_ERROR, "tunnel", address, "%s takes only the other family",
 			device->name);
 		finding_fix(out, "ip -6 tunnel change %s mode any", SHELL_WORD(device->name));
-	} else if (duty->forward == FORWARD_GUE && !has_fou(duty)) {
+	} else if (expected->forward == FORWARD_GUE && !has_fou(expected)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "nothing takes GUE on UDP port %u",
-			duty->gue_port);
+			expected->gue_port);
 		finding_fix(out, "modprobe fou%s && ip fou add port %u gue%s", ipv4 ? "" : "6",
-			    duty->gue_port, ipv4 ? "" : " -6");
-	} else if (duty->second_chance) {
+			    expected->gue_port, ipv4 ? "" : " -6");
+	} else if (expected->second_chance) {
 		finding(out, LEVEL_WARNING, "tunnel", address,
 			"%s unwraps gue, but only the agent gives a second chance", device->name);
-		fix_agent(host, &(struct agent_config){ 0 }, duty, "");
+		fix_agent(host, &(struct agent_config){ 0 }, expected, "");
 	} else {
 		finding(out, LEVEL_OK, "tunnel", address, "%s unwraps %s", device->name,
-			config_forward_names[duty->forward]);
+			config_forward_names[expected->forward]);
 	}
 }
 
-static void report_absence(struct backend_host *host, const struct duty *duty)
+static void report_absence(struct backend_host *host, const struct expected_service *expected)
 {
-	finding(&host->doctor->findings, LEVEL_ERROR, "tunnel", ADDRESS_TEXT(&duty->address),
+	finding(&host->doctor->findings, LEVEL_ERROR, "tunnel", ADDRESS_TEXT(&expected->address),
 		"nothing unwraps %s: %s has no agent, and there is no tunnel device (none is "
 		"needed "
 		"with --forward l2)",
-		config_forward_names[duty->forward], duty->nic->name);
-	fix_agent(host, &(struct agent_config){ 0 }, duty, "");
+		config_forward_names[expected->forward], expected->nic->name);
+	fix_agent(host, &(struct agent_config){ 0 }, expected, "");
 }
 
-const struct nic *backend_check_tunnel(struct backend_host *host, const struct duty *duty)
+const struct nic *backend_check_tunnel(struct backend_host *host, const struct expected_service *expected)
 {
-	const struct nic *device = find_receiver(&host->doctor->nics, duty);
-	const char *address = ADDRESS_TEXT(&duty->address);
+	const struct nic *device = find_receiver(&host->doctor->nics, expected);
+	const char *address = ADDRESS_TEXT(&expected->address);
 	struct findings *out = &host->doctor->findings;
-	bool news = backend_is_news(host, "tunnel %s %s %d %d %u %d", address, duty->nic->name,
-				    duty->outer_family, duty->forward, duty->gue_port,
-				    duty->second_chance);
+	bool news = backend_is_news(host, "tunnel %s %s %d %d %u %d", address, expected->nic->name,
+				    expected->outer_family, expected->forward, expected->gue_port,
+				    expected->second_chance);
 	struct agent_report agent;
 	struct error err;
-	int result = agent_inspect(host->doctor->pin_dir, duty->nic->name, &agent, &err);
+	int result = agent_inspect(host->doctor->pin_dir, expected->nic->name, &agent, &err);
 
 	/* What the agent does not know it leaves to the kernel. */
 	if (!result) {
-		bool its_own = agent_takes(&agent.config, duty) || !device || !device->up;
+		bool its_own = agent_takes(&agent.config, expected) || !device || !device->up;
 
 		if (news && its_own)
-			check_agent(host, &agent, duty);
+			check_agent(host, &agent, expected);
 		agent_config_free(&agent.config);
 		if (its_own)
-			return duty->nic;
+			return expected->nic;
 	}
 	if (news && result && result != -ENOENT)
 		finding(out, LEVEL_NOTE, "tunnel", address, "not checked: %s", err.text);
 	else if (news && device)
-		check_receiver(host, device, duty);
+		check_receiver(host, device, expected);
 	else if (news)
-		report_absence(host, duty);
+		report_absence(host, expected);
 	return device;
 }

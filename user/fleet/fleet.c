@@ -34,7 +34,7 @@ struct fleet {
 	struct event *started;
 	struct roster roster;
 	bool answered_at_start;
-	json_t *past, *digests, *key_mark;
+	json_t *history, *digests, *key_mark;
 	json_t *left_out; /* errors of the last fleet_combine() */
 	json_t *logged;   /* errors, as an object's keys */
 };
@@ -145,14 +145,14 @@ static void on_started(evutil_socket_t fd, short events, void *context)
 	struct fleet *fleet = context;
 
 	(void)fd, (void)events;
-	json_array_clear(fleet->past);
+	json_array_clear(fleet->history);
 	roster_accept(&fleet->roster);
 	save(fleet);
 	log_new_errors(fleet);
 	send_report(fleet);
 }
 
-static bool needs_past(struct fleet *fleet, const struct config *file)
+static bool needs_history(struct fleet *fleet, const struct config *file)
 {
 	bool needed = json_object_size(fleet->roster.rejected);
 	struct config *config;
@@ -179,10 +179,10 @@ static int catch_up(struct fleet *fleet, const struct config *file, struct error
 
 	if (!result && mirror_view_fill(&view, session.prefix, reply)) {
 		roster_propose(&fleet->roster, &view, clock_now_ms());
-		if (needs_past(fleet, file))
-			fleet->past = past_read(&session, &view);
+		if (needs_history(fleet, file))
+			fleet->history = history_read(&session, &view);
 		roster_fall_back(&fleet->roster,
-				 json_array_get(fleet->past, json_array_size(fleet->past) - 1));
+				 json_array_get(fleet->history, json_array_size(fleet->history) - 1));
 	}
 	json_decref(view.entries);
 	json_decref(reply);
@@ -261,7 +261,7 @@ void fleet_free(struct fleet *fleet)
 	lease_free(fleet->report);
 	etcd_free(fleet->etcd);
 	roster_release(&fleet->roster);
-	json_decref(fleet->past);
+	json_decref(fleet->history);
 	json_decref(fleet->digests);
 	json_decref(fleet->key_mark);
 	json_decref(fleet->left_out);
@@ -293,14 +293,14 @@ bool fleet_refuse(struct fleet *fleet, const struct error *why)
 	return roster_refuse(&fleet->roster, why->text, clock_now_ms());
 }
 
-size_t fleet_past_count(const struct fleet *fleet)
+size_t fleet_history_count(const struct fleet *fleet)
 {
-	return json_array_size(fleet->past);
+	return json_array_size(fleet->history);
 }
 
-int fleet_past(struct fleet *fleet, size_t index, const struct config *file, struct config **out)
+int fleet_history(struct fleet *fleet, size_t index, const struct config *file, struct config **out)
 {
-	return membership_combine_past(fleet->roster.proposed, json_array_get(fleet->past, index),
+	return membership_combine_history(fleet->roster.proposed, json_array_get(fleet->history, index),
 				       file, out);
 }
 

@@ -122,19 +122,19 @@ static void replace_bad_values(json_t *membership, const json_t *before)
 	}
 }
 
-json_t *past_read(struct etcd_session *session, const struct mirror_view *view)
+json_t *history_read(struct etcd_session *session, const struct mirror_view *view)
 {
 	struct walk walk = { session, view->entries, view->revision };
-	json_t *past = json_array();
+	json_t *history = json_array();
 
-	while (json_array_size(past) < PAST_MAX && clock_now_ms() < session->deadline) {
+	while (json_array_size(history) < HISTORY_MAX && clock_now_ms() < session->deadline) {
 		json_t *earlier = walk.revision ? read_earlier(&walk) : NULL;
 
 		walk.membership = earlier ?: guess_earlier(&walk);
-		if (json_array_insert_new(past, 0, walk.membership))
+		if (json_array_insert_new(history, 0, walk.membership))
 			break;
 	}
-	for (size_t i = 0; i < json_array_size(past); i++)
-		replace_bad_values(json_array_get(past, i), i ? json_array_get(past, i - 1) : NULL);
-	return past;
+	for (size_t i = 0; i < json_array_size(history); i++)
+		replace_bad_values(json_array_get(history, i), i ? json_array_get(history, i - 1) : NULL);
+	return history;
 }

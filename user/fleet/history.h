@@ -7,9 +7,9 @@
 #include "fleet/mirror.h"
 
 enum {
-	PAST_MAX = 64
+	HISTORY_MAX = 64
 };
 
-/* An array of up to PAST_MAX memberships that came before `view`, oldest first, in which a bad
+/* An array of up to HISTORY_MAX memberships that came before `view`, oldest first, in which a bad
  * value has given way to the key's last good one. A failure only makes it shorter. */
-json_t *past_read(struct etcd_session *session, const struct mirror_view *view);
+json_t *history_read(struct etcd_session *session, const struct mirror_view *view);

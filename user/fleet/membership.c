@@ -191,7 +191,7 @@ static void swap_backends(struct config_service *a, struct config_service *b)
 	b->backend_count = before.backend_count;
 }
 
-int membership_combine_past(json_t *present, json_t *past, const struct config *file,
+int membership_combine_history(json_t *present, json_t *past, const struct config *file,
 			    struct config **out)
 {
 	const struct membership_notes none = { 0 };

@@ -31,7 +31,7 @@ int membership_combine(json_t *membership, const struct config *file,
 		       struct error *err);
 
 /* The same for `present`, but its services with `second_chance` have the backends of `past`. */
-int membership_combine_past(json_t *present, json_t *past, const struct config *file,
+int membership_combine_history(json_t *present, json_t *past, const struct config *file,
 			    struct config **out);
 
 /* The revision of the published services; 0 if there are none. */

@@ -31,7 +31,7 @@ struct channel {
 	void (*failed)(struct channel *channel, const struct probe_fault *fault);
 	void *context;
 
-	struct event *watch; /* direct */
+	struct event *event; /* direct */
 	struct spare_sockets *spares;
 	bool raw;
 	struct flow *flow; /* forward */

@@ -25,8 +25,8 @@ static void on_connected(evutil_socket_t fd, short events, void *context)
 	(void)events;
 	getsockopt(fd, SOL_SOCKET, SO_ERROR, &number, &size);
 	if (!number) {
-		event_free(channel->watch);
-		channel->watch = NULL;
+		event_free(channel->event);
+		channel->event = NULL;
 		spare_sockets_give_back(channel->spares, channel->target->destination.family, fd);
 	}
 	/* Those two come only after a handshake, from a server that hangs up at once. */
@@ -123,7 +123,7 @@ int direct_open(struct event_base *base, struct spare_sockets *spares, struct ch
 		close(fd);
 		return -1;
 	}
-	if (watch_open(&channel->watch, base, fd, stream ? EV_WRITE : EV_READ | EV_PERSIST,
+	if (fd_event_open(&channel->event, base, fd, stream ? EV_WRITE : EV_READ | EV_PERSIST,
 		       stream ? on_connected : on_readable, channel))
 		return probe_fault_system(fault, ENOMEM);
 	return 0;
@@ -131,5 +131,5 @@ int direct_open(struct event_base *base, struct spare_sockets *spares, struct ch
 
 void direct_close(struct channel *channel)
 {
-	watch_close(&channel->watch);
+	fd_event_close(&channel->event);
 }

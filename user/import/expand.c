@@ -378,6 +378,6 @@ const struct statement *statement_read(struct import *import, const char *name, 
 		define(&e, "_INSTANCE", options->config_id);
 	expand_text(&e, (struct place){ .file = name }, text, true);
 	statement_finish(&e.builder);
-	arena_free_tree(e.parameters);
+	pool_free_tree(e.parameters);
 	return import->code ? NULL : e.builder.first;
 }

@@ -36,12 +36,12 @@ void *import_need(struct import *import, void *memory)
 
 void *import_allocate(struct import *import, size_t size)
 {
-	return import->code ? NULL : import_need(import, arena_copy(&import->arena, NULL, size));
+	return import->code ? NULL : import_need(import, pool_copy(&import->pool, NULL, size));
 }
 
 char *import_text(struct import *import, const char *text, size_t length)
 {
-	return import->code ? NULL : import_need(import, arena_text(&import->arena, text, length));
+	return import->code ? NULL : import_need(import, pool_text(&import->pool, text, length));
 }
 
 static bool make_room(struct import *import)
@@ -113,7 +113,7 @@ uint32_t import_number(struct import *import, struct place place, const char *wh
 
 void import_free(struct import *import)
 {
-	arena_free(&import->arena);
+	pool_free(&import->pool);
 	free(import->notes);
 	free(import->yaml);
 }

@@ -32,7 +32,7 @@ struct import {
 	size_t note_count;
 	int code; /* of the first fault, which ends the import; later ones are ignored */
 	struct error error;
-	struct arena arena;
+	struct pool pool;
 	size_t note_room;
 };
 
@@ -54,7 +54,7 @@ void import_note(struct import *import, struct place place, enum note_kind kind,
 		 ...) __attribute__((format(printf, 4, 5)));
 void import_sort_notes(struct import *import);
 
-/* From the import's arena; NULL after any fault. */
+/* From the import's pool; NULL after any fault. */
 void *import_allocate(struct import *import, size_t size);
 char *import_text(struct import *import, const char *text, size_t length);
 /* Returns `memory`, and records the fault if that is NULL. */

@@ -322,6 +322,6 @@ int import_ipvs(struct import *import, const char *name, const char *text)
 
 	for (uint32_t number = 1; !import->code && (line = strsep(&rest, "\n")); number++)
 		read_line(&lvs, (struct place){ name, number, number }, line, &known);
-	arena_free_tree(known);
+	pool_free_tree(known);
 	return lvs_convert(&lvs, name);
 }

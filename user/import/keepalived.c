@@ -335,6 +335,6 @@ int import_keepalived(struct import *import, const char *name, const char *text,
 	for (const struct statement *s = first; s && !import->code; s = s->next)
 		if (statement_is(s, "virtual_server"))
 			read_virtual_server(&lvs, s, &groups);
-	arena_free_tree(groups);
+	pool_free_tree(groups);
 	return lvs_convert(&lvs, name);
 }

@@ -1,5 +1,5 @@
 /* Virtual services as the kernel's IPVS knows them. Both importers read into this form, and
- * lvs_convert() alone decides what a service becomes. Everything is in the import's arena. */
+ * lvs_convert() alone decides what a service becomes. Everything is in the import's pool. */
 #pragma once
 
 #include "config/config.h"
@@ -75,7 +75,7 @@ void lvs_scheduler_flag(struct import *import, struct place place, const char *f
 void lvs_granularity(struct import *import, struct place place, const char *mask);
 
 /* Fills a service with all but its name, addresses and ports, and notes what differs. False if it
- * does not carry over. The backends are in the arena. */
+ * does not carry over. The backends are in the pool. */
 bool lvs_translate(struct import *import, const struct lvs_service *from,
 		   struct config_service *to);
 

@@ -15,7 +15,7 @@ struct statement {
 	bool has_block;
 };
 
-/* Zero but for `import` at first. The tree is in the import's arena. */
+/* Zero but for `import` at first. The tree is in the import's pool. */
 struct statement_builder {
 	struct import *import;
 	struct statement *first;

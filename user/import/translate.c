@@ -96,7 +96,7 @@ static void translate_servers(struct import *import, const struct lvs_service *f
 				"checksums remain",
 				ADDRESS_TEXT(&s->address));
 	}
-	arena_free_tree(seen);
+	pool_free_tree(seen);
 }
 
 static bool has_unequal_weights(const struct config_service *service)

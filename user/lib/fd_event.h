@@ -5,27 +5,27 @@
 #include <event2/event.h>
 #include <unistd.h>
 
-/* Accepts a NULL `*watch`, and leaves one. */
-static inline void watch_close(struct event **watch)
+/* Accepts a NULL `*event`, and leaves one. */
+static inline void fd_event_close(struct event **event)
 {
 	int fd;
 
-	if (!*watch)
+	if (!*event)
 		return;
-	fd = event_get_fd(*watch);
-	event_free(*watch);
-	*watch = NULL;
+	fd = event_get_fd(*event);
+	event_free(*event);
+	*event = NULL;
 	close(fd);
 }
 
 /* Zero, or -ENOMEM with `fd` closed. */
-static inline int watch_open(struct event **watch, struct event_base *base, int fd, short events,
+static inline int fd_event_open(struct event **event, struct event_base *base, int fd, short events,
 			     event_callback_fn ready, void *context)
 {
-	*watch = event_new(base, fd, events, ready, context);
-	if (!*watch)
+	*event = event_new(base, fd, events, ready, context);
+	if (!*event)
 		close(fd);
-	else if (event_add(*watch, NULL))
-		watch_close(watch);
-	return *watch ? 0 : -ENOMEM;
+	else if (event_add(*event, NULL))
+		fd_event_close(event);
+	return *event ? 0 : -ENOMEM;
 }

@@ -10,43 +10,43 @@ enum {
 	BLOCK_SIZE = 64 << 10
 };
 
-struct arena_block {
-	struct arena_block *previous;
+struct pool_block {
+	struct pool_block *previous;
 	size_t used;
 	char bytes[];
 };
 
-void *arena_copy(struct arena *arena, const void *bytes, size_t size)
+void *pool_copy(struct pool *pool, const void *bytes, size_t size)
 {
-	struct arena_block *block = arena->block;
+	struct pool_block *block = pool->block;
 	void *copy;
 
 	if (!block || block->used + size > BLOCK_SIZE) {
 		block = malloc(sizeof(*block) + MAX(size, BLOCK_SIZE));
 		if (!block)
 			return NULL;
-		block->previous = arena->block;
+		block->previous = pool->block;
 		block->used = 0;
-		arena->block = block;
+		pool->block = block;
 	}
 	copy = block->bytes + block->used;
 	block->used += roundup(size, alignof(void *));
 	return bytes ? memcpy(copy, bytes, size) : memset(copy, 0, size);
 }
 
-char *arena_text(struct arena *arena, const char *text, size_t length)
+char *pool_text(struct pool *pool, const char *text, size_t length)
 {
-	char *copy = arena_copy(arena, NULL, length + 1);
+	char *copy = pool_copy(pool, NULL, length + 1);
 
 	return copy ? memcpy(copy, text, length) : NULL;
 }
 
-void arena_free(struct arena *arena)
+void pool_free(struct pool *pool)
 {
-	while (arena->block) {
-		struct arena_block *block = arena->block;
+	while (pool->block) {
+		struct pool_block *block = pool->block;
 
-		arena->block = block->previous;
+		pool->block = block->previous;
 		free(block);
 	}
 }
@@ -56,7 +56,7 @@ static void leave_in_arena(void *item)
 	(void)item;
 }
 
-void arena_free_tree(void *root)
+void pool_free_tree(void *root)
 {
 	tdestroy(root, leave_in_arena);
 }

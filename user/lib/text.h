@@ -22,3 +22,8 @@ int text_decode(const char *name, const void *bytes, size_t size, char **out, st
  * cut short if long. Returns `quoted`. */
 const char *text_quote(const char *text, char quoted[TEXT_QUOTE_SIZE]);
 #define QUOTED(text) text_quote(text, (char[TEXT_QUOTE_SIZE]){ 0 })
+
+static inline const char *plural(size_t count)
+{
+	return count == 1 ? "" : "s";
+}

@@ -23,7 +23,7 @@ static const char *find_problem(const struct routes *routes, const struct path *
 	return problem;
 }
 
-void journal_next_hops(const struct routes *routes)
+void next_hop_log_changes(const struct routes *routes)
 {
 	const struct item_set *set = &routes_paths(routes)->set;
 	size_t changes = 0;

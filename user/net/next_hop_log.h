@@ -4,4 +4,4 @@
 struct routes;
 
 /* Logs what differs from the last call. */
-void journal_next_hops(const struct routes *routes);
+void next_hop_log_changes(const struct routes *routes);

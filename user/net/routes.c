@@ -149,7 +149,7 @@ static void on_settle(evutil_socket_t fd, short events, void *context)
 	paths->changed = paths->neighbours.changed = false;
 	settle_soon(routes);
 	if (changed && routes->changed) {
-		journal_next_hops(routes);
+		next_hop_log_changes(routes);
 		routes->changed(routes->context);
 	}
 }
@@ -285,7 +285,7 @@ int routes_follow(struct routes *routes, const struct config *config, struct err
 	ask_new_neighbours(&routes->paths.neighbours, true);
 	await_new_neighbours(routes);
 	if (routes->changed)
-		journal_next_hops(routes);
+		next_hop_log_changes(routes);
 	settle_soon(routes);
 	return 0;
 }

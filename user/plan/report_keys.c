@@ -6,7 +6,7 @@
 
 #include "lib/escape.h"
 #include "plan/change.h"
-#include "plan/common.h"
+#include "lib/text.h"
 #include "plan/keys/key_file.h"
 
 struct side {

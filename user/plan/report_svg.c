@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "plan/change.h"
-#include "plan/common.h"
+#include "lib/text.h"
 #include "plan/svg/picture.h"
 
 enum {

@@ -2,7 +2,7 @@
 #include <stdio.h>
 
 #include "plan/change.h"
-#include "plan/common.h"
+#include "lib/text.h"
 
 static int address_width(const struct change *change)
 {

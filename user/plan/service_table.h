@@ -1,7 +1,8 @@
 /* A service's table as the daemon would build it, with the figures that reports need. */
 #pragma once
 
-#include "cli/cli.h"
+#include <jansson.h>
+
 #include "dataplane/service_ring.h"
 
 struct table_backend {
@@ -34,14 +35,3 @@ int service_table_width(const struct service_table *table);
 
 /* Adds the backend's name and zone, where it has them, and returns `object`. */
 json_t *service_table_label(json_t *object, const struct config_backend *backend);
-
-/* Loads `-c FILE SERVICE`, and returns an exit status. After success, free the configuration. */
-int service_table_load(const struct cli_args *args, struct config **config,
-		       struct config_service **service);
-
-extern const struct cli_option service_table_down_option;
-
-/* Calls `use` on the table of `-c FILE SERVICE [--down ADDRESS]...`. Returns the exit status. */
-int service_table_command(const struct cli_args *args,
-			  int (*use)(const struct cli_args *args, const struct config *config,
-				     const struct service_table *table));

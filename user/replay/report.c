@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "dataplane/dataplane.h"
-#include "plan/common.h"
+#include "lib/text.h"
 #include "replay/flows.h"
 
 enum {

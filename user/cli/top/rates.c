@@ -4,8 +4,8 @@
 
 static double growth(const json_t *before, const json_t *after, const char *key)
 {
-	json_int_t old = cli_json_number(before, key);
-	json_int_t new = cli_json_number(after, key);
+	json_int_t old = json_field_number(before, key);
+	json_int_t new = json_field_number(after, key);
 
 	return new < old ? new : new - old;
 }
@@ -17,7 +17,7 @@ static json_t *index_by(const json_t *owner, const char *list, const char *key)
 	size_t i;
 
 	json_array_foreach(json_object_get(owner, list), i, item)
-		json_object_set(index, cli_json_text(item, key), item);
+		json_object_set(index, json_field_text(item, key), item);
 	return index;
 }
 
@@ -43,13 +43,13 @@ static json_t *backend_rates(const json_t *before, const json_t *after, double s
 	size_t i;
 
 	json_array_foreach(backends, i, one) {
-		const json_t *old = json_object_get(earlier, cli_json_text(one, "address"));
+		const json_t *old = json_object_get(earlier, json_field_text(one, "address"));
 
 		json_array_append_new(rates, json_pack("{ss ss sI sI sf sf sf}", "address",
-						       cli_json_text(one, "address"), "state",
-						       cli_json_text(one, "state"), "weight",
-						       cli_json_number(one, "weight"), "flows",
-						       cli_json_number(one, "flows"), "slot_share",
+						       json_field_text(one, "address"), "state",
+						       json_field_text(one, "state"), "weight",
+						       json_field_number(one, "weight"), "flows",
+						       json_field_number(one, "flows"), "slot_share",
 						       share(rates_number(one, "slots"), slots),
 						       "packets_per_second",
 						       growth(old, one, "packets") / seconds,
@@ -71,11 +71,11 @@ static json_t *service_rates(const json_t *before, const json_t *after, double s
 	size_t i;
 
 	json_array_foreach(json_object_get(after, "services"), i, one) {
-		const json_t *old = json_object_get(earlier, cli_json_text(one, "name"));
+		const json_t *old = json_object_get(earlier, json_field_text(one, "name"));
 
 		json_array_append_new(
 			rates,
-			json_pack("{ss sf sf sf so}", "name", cli_json_text(one, "name"),
+			json_pack("{ss sf sf sf so}", "name", json_field_text(one, "name"),
 				  "packets_per_second", growth(old, one, "packets") / seconds,
 				  "bits_per_second", 8 * growth(old, one, "bytes") / seconds,
 				  "drops_per_second", growth(old, one, "dropped") / seconds,
@@ -101,5 +101,5 @@ json_t *rates_between(const json_t *before, const json_t *after, double seconds)
 	return json_pack("{sf sf sf sf sI so so}", "seconds", seconds, "packets_per_second",
 			 sum(services, "packets_per_second"), "bits_per_second",
 			 sum(services, "bits_per_second"), "drops_per_second", dropped, "flows",
-			 cli_json_number(after, "flows"), "drops", drops, "services", services);
+			 json_field_number(after, "flows"), "drops", drops, "services", services);
 }

@@ -57,9 +57,9 @@ static int by_rate(const void *a, const void *b)
 
 	if (excess != 0)
 		return excess > 0 ? -1 : 1;
-	return strverscmp(cli_json_text(one, "name"), cli_json_text(other, "name"))
-		       ?: strverscmp(cli_json_text(one, "address"),
-				     cli_json_text(other, "address"));
+	return strverscmp(json_field_text(one, "name"), json_field_text(other, "name"))
+		       ?: strverscmp(json_field_text(one, "address"),
+				     json_field_text(other, "address"));
 }
 
 static void print_each(struct page *page, const json_t *list,
@@ -81,7 +81,7 @@ static void print_each(struct page *page, const json_t *list,
 
 static void print_backend(struct page *page, const json_t *backend)
 {
-	const char *state = cli_json_text(backend, "state");
+	const char *state = json_field_text(backend, "state");
 	const char *colour = !strcmp(state, "up")     ? "\033[32m"
 			     : !strcmp(state, "down") ? "\033[31m"
 						      : "\033[33m";
@@ -89,7 +89,7 @@ static void print_backend(struct page *page, const json_t *backend)
 	if (!next_row_shows(page))
 		return;
 	fprintf(page->out, "  %-*s %s%-8s%s %6.0f %5.1f%% %5.1f%% %7s %7s %7s\n",
-		(int)page->name_width - 2, cli_json_text(backend, "address"), style(page, colour),
+		(int)page->name_width - 2, json_field_text(backend, "address"), style(page, colour),
 		state, style(page, "\033[0m"), rates_number(backend, "weight"),
 		100 * rates_number(backend, "slot_share"),
 		100 * rates_number(backend, "packet_share"), SCALED(backend, "packets_per_second"),
@@ -99,12 +99,12 @@ static void print_backend(struct page *page, const json_t *backend)
 static void print_service(struct page *page, const json_t *service)
 {
 	const json_t *backends = json_object_get(service, "backends");
-	const char *name = cli_json_text(service, "name");
+	const char *name = json_field_text(service, "name");
 	size_t width = escape_characters(name), up = 0;
 	char count[48];
 
 	for (size_t i = 0; i < json_array_size(backends); i++)
-		up += !strcmp(cli_json_text(json_array_get(backends, i), "state"), "up");
+		up += !strcmp(json_field_text(json_array_get(backends, i), "state"), "up");
 	snprintf(count, sizeof(count), "%zu/%zu up", up, json_array_size(backends));
 	if (next_row_shows(page))
 		fprintf(page->out, "%s%s%*s %-29s %7s %7s %7s %7s%s\n", style(page, "\033[1m"),
@@ -121,11 +121,11 @@ static size_t name_width(const json_t *services)
 	json_t *service, *backend;
 
 	json_array_foreach(services, s, service) {
-		if (escape_characters(cli_json_text(service, "name")) > widest)
-			widest = escape_characters(cli_json_text(service, "name"));
+		if (escape_characters(json_field_text(service, "name")) > widest)
+			widest = escape_characters(json_field_text(service, "name"));
 		json_array_foreach(json_object_get(service, "backends"), b, backend)
-			if (strlen(cli_json_text(backend, "address")) + 2 > widest)
-				widest = strlen(cli_json_text(backend, "address")) + 2;
+			if (strlen(json_field_text(backend, "address")) + 2 > widest)
+				widest = strlen(json_field_text(backend, "address")) + 2;
 	}
 	return widest < WIDEST_NAME ? widest : WIDEST_NAME;
 }

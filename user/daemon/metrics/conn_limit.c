@@ -16,11 +16,11 @@ struct guest {
 	ino_t inode;
 };
 
-struct doorman {
+struct conn_limit {
 	struct evconnlistener *listener;
 	struct event *reopen;
 	struct bufferevent *newcomer;
-	struct guest guests[DOORMAN_MAX_CONNECTIONS]; /* oldest first */
+	struct guest guests[CONN_LIMIT_MAX_CONNECTIONS]; /* oldest first */
 	size_t count;
 };
 
@@ -31,76 +31,76 @@ static ino_t socket_inode(int fd)
 	return fstat(fd, &file) || !S_ISSOCK(file.st_mode) ? 0 : file.st_ino;
 }
 
-static void admit(struct doorman *doorman, int fd)
+static void admit(struct conn_limit *conn_limit, int fd)
 {
-	struct guest *guests = doorman->guests;
+	struct guest *guests = conn_limit->guests;
 	ino_t inode = socket_inode(fd);
 	size_t kept = 0;
 
 	if (!inode)
 		return;
-	for (size_t i = 0; i < doorman->count; i++)
+	for (size_t i = 0; i < conn_limit->count; i++)
 		if (socket_inode(guests[i].fd) == guests[i].inode)
 			guests[kept++] = guests[i];
-	if (kept == DOORMAN_MAX_CONNECTIONS) {
+	if (kept == CONN_LIMIT_MAX_CONNECTIONS) {
 		shutdown(guests[0].fd, SHUT_RDWR);
 		memmove(guests, guests + 1, --kept * sizeof(*guests));
 	}
 	guests[kept] = (struct guest){ fd, inode };
-	doorman->count = kept + 1;
+	conn_limit->count = kept + 1;
 }
 
 static void on_reopen(evutil_socket_t fd, short events, void *context)
 {
-	struct doorman *doorman = context;
+	struct conn_limit *conn_limit = context;
 
 	(void)fd, (void)events;
-	if (doorman->newcomer) {
-		admit(doorman, bufferevent_getfd(doorman->newcomer));
-		bufferevent_decref(doorman->newcomer);
-		doorman->newcomer = NULL;
+	if (conn_limit->newcomer) {
+		admit(conn_limit, bufferevent_getfd(conn_limit->newcomer));
+		bufferevent_decref(conn_limit->newcomer);
+		conn_limit->newcomer = NULL;
 	}
-	evconnlistener_enable(doorman->listener);
+	evconnlistener_enable(conn_limit->listener);
 }
 
 static struct bufferevent *on_connection(struct event_base *base, void *context)
 {
 	struct bufferevent *stream = bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE);
-	struct doorman *doorman = context;
+	struct conn_limit *conn_limit = context;
 
 	if (!stream)
 		return NULL;
-	bufferevent_setwatermark(stream, EV_READ, 0, DOORMAN_MAX_INPUT);
+	bufferevent_setwatermark(stream, EV_READ, 0, CONN_LIMIT_MAX_INPUT);
 	bufferevent_incref(stream);
-	doorman->newcomer = stream;
-	evconnlistener_disable(doorman->listener);
-	event_active(doorman->reopen, 0, 0);
+	conn_limit->newcomer = stream;
+	evconnlistener_disable(conn_limit->listener);
+	event_active(conn_limit->reopen, 0, 0);
 	return stream;
 }
 
-struct doorman *doorman_new(struct event_base *base, struct evhttp *http,
+struct conn_limit *conn_limit_new(struct event_base *base, struct evhttp *http,
 			    struct evconnlistener *listener)
 {
-	struct doorman *doorman = calloc(1, sizeof(*doorman));
+	struct conn_limit *conn_limit = calloc(1, sizeof(*conn_limit));
 
-	if (!doorman)
+	if (!conn_limit)
 		return NULL;
-	doorman->listener = listener;
-	doorman->reopen = evtimer_new(base, on_reopen, doorman);
-	if (!doorman->reopen) {
-		free(doorman);
+	conn_limit->listener = listener;
+	conn_limit->reopen = evtimer_new(base, on_reopen, conn_limit);
+	if (!conn_limit->reopen) {
+		free(conn_limit);
 		return NULL;
 	}
-	evhttp_set_bevcb(http, on_connection, doorman);
-	return doorman;
+	evhttp_set_bevcb(http, on_connection, conn_limit);
+	return conn_limit;
 }
 
-void doorman_free(struct doorman *doorman)
+void conn_limit_free(struct conn_limit *conn_limit)
 {
-	if (!doorman)
+	if (!conn_limit)
 		return;
-	if (doorman->newcomer)
-		bufferevent_decref(doorman->newcomer);
-	event_free(doorman->reopen);
-	free(doorman);
+	if (conn_limit->newcomer)
+		bufferevent_decref(conn_limit->newcomer);
+	event_free(conn_limit->reopen);
+	free(conn_limit);
 }

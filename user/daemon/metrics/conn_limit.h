@@ -5,13 +5,13 @@
 #include <event2/http.h>
 
 enum {
-	DOORMAN_MAX_CONNECTIONS = 64,
-	DOORMAN_MAX_INPUT = 32768,
+	CONN_LIMIT_MAX_CONNECTIONS = 64,
+	CONN_LIMIT_MAX_INPUT = 32768,
 };
 
-struct doorman;
+struct conn_limit;
 
 /* NULL without memory. Free the server first. */
-struct doorman *doorman_new(struct event_base *base, struct evhttp *http,
+struct conn_limit *conn_limit_new(struct event_base *base, struct evhttp *http,
 			    struct evconnlistener *listener);
-void doorman_free(struct doorman *doorman);
+void conn_limit_free(struct conn_limit *conn_limit);

@@ -94,7 +94,7 @@ static enum backend_health describe_member(struct draft *draft, size_t member)
 	draft->alive[member] =
 		condition.health == HEALTH_UP ||
 		(condition.health == HEALTH_UNKNOWN && draft->stays[seat] &&
-		 !draft->old.stored->past && draft->seats[seat].flags & SEAT_HEALTHY);
+		 !draft->old.stored->history && draft->seats[seat].flags & SEAT_HEALTHY);
 	return condition.health;
 }
 
@@ -117,7 +117,7 @@ static void settle_member(struct draft *draft, size_t member, bool judged)
 	const struct config_backend *backend = &draft->service->backends[member];
 	struct stored_seat *seat = &draft->seats[draft->seat_of[member]];
 	bool usable = draft->usable[member] && backend->weight;
-	bool founder = seat->flags & SEAT_FOUNDER || (draft->old.head && draft->old.stored->past);
+	bool founder = seat->flags & SEAT_FOUNDER || (draft->old.head && draft->old.stored->history);
 
 	if (!usable)
 		seat->ramp_start = 0;

@@ -29,7 +29,7 @@ static void append_earlier_owners(const struct draft *draft, uint32_t slot, stru
 	uint32_t seat = stored_entry(&draft->old, slot) >> 1;
 
 	/* While a new service gets its first verdicts, an owner has had no flows. */
-	if (draft->stays[seat] && (!draft->unused || draft->old.stored->past))
+	if (draft->stays[seat] && (!draft->unused || draft->old.stored->history))
 		append(list, seat, LB_HOP_OWNED);
 	for (uint32_t i = 0; draft->old.hops && i < GUE_MAX_HOPS; i++) {
 		uint32_t entry = draft->old.hops[slot * GUE_MAX_HOPS + i];
@@ -92,7 +92,7 @@ static void append_guesses(const struct draft *draft, const struct cached_ring *
 int draft_hops(struct draft *draft, struct cached_ring *ring)
 {
 	const struct weightless weightless = find_weightless(draft);
-	bool history = draft_keeps_slots(draft), guesses = !draft->desired->past;
+	bool history = draft_keeps_slots(draft), guesses = !draft->desired->history;
 
 	if (guesses && !ring_cache_preferences(ring, draft->head.geometry.size))
 		return -ENOMEM;

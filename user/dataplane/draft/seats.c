@@ -99,7 +99,7 @@ static void take_seat(struct draft *draft, uint32_t seat, const struct address *
 	draft->seats[seat] = (struct stored_seat){
 		.address = *address,
 		.use = SEAT_MEMBER,
-		.flags = draft->old.head && !draft->old.stored->past ? 0 : SEAT_FOUNDER,
+		.flags = draft->old.head && !draft->old.stored->history ? 0 : SEAT_FOUNDER,
 		.origin = counters_read(draft->counters, counter),
 	};
 }

@@ -24,7 +24,7 @@ static bool is_unused(const struct draft *draft)
 {
 	const struct service_view *old = &draft->old;
 
-	if (!old->head || old->stored->past)
+	if (!old->head || old->stored->history)
 		return true;
 	for (uint32_t seat = 1; seat < old->head->seat_count; seat++)
 		if (old->seats[seat].flags & SEAT_FOUNDER)

@@ -52,7 +52,7 @@ void forwarder_free(struct forwarder *forwarder)
 	if (!forwarder)
 		return;
 	for (int i = 0; i < 2; i++)
-		watch_close(&forwarder->taps[i]);
+		fd_event_close(&forwarder->taps[i]);
 	if (forwarder->sender >= 0)
 		close(forwarder->sender);
 	own_addresses_free(&forwarder->own);
@@ -93,7 +93,7 @@ static int open_tap(struct forwarder *forwarder, int family)
 		return 0;
 	fd = sockets_open_tap(family);
 	return fd < 0 ? fd
-		      : watch_open(tap, forwarder->base, fd, EV_READ | EV_PERSIST, on_tap,
+		      : fd_event_open(tap, forwarder->base, fd, EV_READ | EV_PERSIST, on_tap,
 				   forwarder);
 }
 

@@ -121,7 +121,7 @@ void stream_close(struct flow *flow)
 	if (!flow->stream)
 		return;
 	send_bare(flow, TH_RST);
-	watch_close(&flow->stream->local);
+	fd_event_close(&flow->stream->local);
 	event_free(flow->stream->retry);
 	free(flow->stream);
 	flow->stream = NULL;
@@ -129,8 +129,8 @@ void stream_close(struct flow *flow)
 
 static int watch_local(struct flow *flow, int fd, event_callback_fn ready)
 {
-	watch_close(&flow->stream->local);
-	return watch_open(&flow->stream->local, flow->base, fd, EV_READ | EV_PERSIST, ready, flow);
+	fd_event_close(&flow->stream->local);
+	return fd_event_open(&flow->stream->local, flow->base, fd, EV_READ | EV_PERSIST, ready, flow);
 }
 
 static void on_local_data(evutil_socket_t fd, short events, void *context)

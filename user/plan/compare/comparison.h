@@ -2,6 +2,8 @@
 #pragma once
 
 #include "config/config.h"
+#include <jansson.h>
+
 #include "ring/survey.h"
 
 enum {
@@ -31,4 +33,4 @@ struct comparison {
 int comparison_measure(struct comparison *comparison);
 
 void comparison_print(const struct comparison *comparison);
-int comparison_print_json(const struct comparison *comparison);
+json_t *comparison_json(const struct comparison *comparison);

@@ -1,8 +1,7 @@
 /* A comparison for people and for scripts. */
 #include <stdio.h>
 
-#include "cli/cli.h"
-#include "plan/common.h"
+#include "lib/text.h"
 #include "plan/compare/comparison.h"
 
 _Static_assert((int)RING_PLAIN == ALGORITHM_RING && (int)RING_MODULO == ALGORITHM_MODULO,
@@ -145,7 +144,7 @@ static json_t *sweep_json(const struct candidate *candidate)
 	return object;
 }
 
-int comparison_print_json(const struct comparison *comparison)
+json_t *comparison_json(const struct comparison *comparison)
 {
 	const struct survey *survey = &comparison->survey;
 	json_t *algorithms = json_array(), *sweep = json_array();
@@ -157,9 +156,9 @@ int comparison_print_json(const struct comparison *comparison)
 			sweep, json_pack("{si so so}", "vnodes", comparison->sweep[i].vnodes,
 					 "ring", sweep_json(&comparison->sweep[i].plain),
 					 "balanced", sweep_json(&comparison->sweep[i].balanced)));
-	return cli_print_json(json_pack("{ss? si si si so so}", "service",
+	return json_pack("{ss? si si si so so}", "service",
 					comparison->service ? comparison->service->name : NULL,
 					"backends", (int)survey->count, "size",
 					survey->options.size, "trials", survey->trials,
-					"algorithms", algorithms, "vnodes", sweep));
+					"algorithms", algorithms, "vnodes", sweep);
 }

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 #include "lib/escape.h"
-#include "plan/common.h"
+#include "lib/text.h"
 #include "plan/keys/key_counter.h"
 #include "plan/keys/key_file.h"
 

@@ -25,7 +25,7 @@ struct picture {
 	int width, height;
 };
 
-const struct cli_option picture_option = { "svg", 0, NULL, "print a picture of the ring, as SVG" };
+
 
 static const char style[] =
 	"<style>\n"

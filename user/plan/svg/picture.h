@@ -5,8 +5,6 @@
 #include <stdint.h>
 #include <stdio.h>
 
-#include "cli/cli.h"
-
 struct picture_backend {
 	const char *address, *name; /* the name may be empty */
 	const char *remark;         /* optional: "down", "added", ... */
@@ -23,8 +21,6 @@ struct picture_ring {
 };
 
 struct picture;
-
-extern const struct cli_option picture_option;
 
 /* Failure here always means that memory ran out. */
 struct picture *picture_new(void);

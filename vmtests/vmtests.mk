@@ -1,4 +1,16 @@
-# The tests under QEMU, and what they run in the guest.
+# The demos, and the tests under QEMU with what they run in the guest.
+
+# `make demo` runs vmtests/demo.py, and `make demo-NAME` vmtests/demo_NAME.py.
+DEMOS := $(subst _,-,$(patsubst vmtests/%.py,%,$(wildcard vmtests/demo*.py)))
+
+.PHONY: $(DEMOS)
+
+$(DEMOS):
+	$(Q).ci/install-packages $(if $(filter demo,$@),demo,fleet)
+	$(Q)echo 'Building $(O)/ringlb'
+	$(Q)$(MAKE) --no-print-directory -j$$(nproc) all $(if $(V),,>/dev/null)
+	$(Q)RINGLB=$(O)/ringlb $(PYTHON) -B vmtests/$(subst -,_,$@).py
+
 PACKET_TESTS := $(patsubst %.c,%,$(wildcard tests/test_packets*.c)) tests/test_agent
 NEWEST_CLANG := clang-19
 # Only these hold BPF code, so only these are built again with the other clang.

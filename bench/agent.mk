@@ -1,4 +1,0 @@
-.PHONY: bench-agent
-
-bench-agent: $(O)/tests/bench/agent
-	$(Q)$<

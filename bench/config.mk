@@ -1,4 +1,0 @@
-.PHONY: bench-config
-
-bench-config: $(O)/tests/bench/config
-	$(Q)$<

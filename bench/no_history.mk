@@ -1,4 +1,0 @@
-.PHONY: bench-no-history
-
-bench-no-history: $(O)/tests/bench/no_history
-	$(Q)$<

@@ -1,4 +1,0 @@
-.PHONY: bench-metrics
-
-bench-metrics: $(O)/ringlb
-	$(Q)RINGLB=$(O)/ringlb $(PYTHON) -B bench/metrics.py
