@@ -26,10 +26,10 @@
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
 
 /* Volatile, so that each use has its own instruction and no register is kept for the number. */
-#define LOAD_CONSTANT(which)                                                                               \
+#define LOAD_CONSTANT(which)                                                                       \
 	({                                                                                         \
 		__u64 filled;                                                                      \
-		asm volatile("%0 = %1" : "=r"(filled) : "i"(LB_CONSTANT_MARK + (which)));             \
+		asm volatile("%0 = %1" : "=r"(filled) : "i"(LB_CONSTANT_MARK + (which)));          \
 		filled;                                                                            \
 	})
 

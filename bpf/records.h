@@ -58,8 +58,9 @@ LB_INLINE struct lb_record *table_find(bool old, __u64 tag, __u64 mask)
 		__u32 index;
 
 		OPAQUE(tag);
-		index = lb_bucket_index(
-			tag, probe, old ? LOAD_CONSTANT(LB_CONSTANT_OLD_BUCKETS) : LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
+		index = lb_bucket_index(tag, probe,
+					old ? LOAD_CONSTANT(LB_CONSTANT_OLD_BUCKETS)
+					    : LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
 		bucket = bpf_map_lookup_elem(old ? (void *)&old_flows : &flows, &index);
 		if (RARELY(!bucket))
 			return NULL;

@@ -277,7 +277,7 @@ static void the_pinned_layout_is_that_of_version_1(void **state)
 		offsetof(struct lb_backend, addresses),
 		offsetof(struct stored_root, retired_packets),
 		offsetof(struct stored_service, timers),
-		offsetof(struct stored_service, past),
+		offsetof(struct stored_service, history),
 		offsetof(struct stored_seat, use),
 		offsetof(struct stored_seat, origin),
 		sizeof(struct lb_datagram),

@@ -116,8 +116,8 @@ struct mock_server *mock_server_start(const char *address, int type, uint16_t po
 	signal(SIGPIPE, SIG_IGN);
 	running->server.reply = reply;
 	LIST_INSERT_HEAD(&servers, running, link);
-	watch_open(&running->watch, two_hosts_loop, fd, EV_READ | EV_PERSIST,
-		   type == SOCK_STREAM ? on_connection : on_datagram, running);
+	fd_event_open(&running->watch, two_hosts_loop, fd, EV_READ | EV_PERSIST,
+		      type == SOCK_STREAM ? on_connection : on_datagram, running);
 	return &running->server;
 }
 
@@ -129,7 +129,7 @@ void mock_server_stop(struct mock_server *server)
 		next = LIST_NEXT(client, link);
 		hang_up(client);
 	}
-	watch_close(&running->watch);
+	fd_event_close(&running->watch);
 	LIST_REMOVE(running, link);
 	free(running);
 }

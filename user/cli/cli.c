@@ -71,7 +71,7 @@ int cli_number(const struct cli_args *args, const char *what, const char *text, 
 }
 
 int cli_optional_number(const struct cli_args *args, const struct cli_option *option,
-				      uint64_t least, uint64_t most, uint64_t *value)
+			uint64_t least, uint64_t most, uint64_t *value)
 {
 	char what[64];
 

@@ -121,8 +121,8 @@ static int read_forward(const struct cli_args *args, enum config_forward *out)
 	return cli_misuse(args, "--forward \"%s\" is not ipip, gue or l2", text);
 }
 
-static int read_expected(const struct cli_args *args, const struct nics *nics, struct expected_service *expected,
-		     struct config_range *port)
+static int read_expected(const struct cli_args *args, const struct nics *nics,
+			 struct expected_service *expected, struct config_range *port)
 {
 	const char *interface = cli_value(args, &interface_option);
 
@@ -143,7 +143,7 @@ static int read_expected(const struct cli_args *args, const struct nics *nics, s
 }
 
 static int check_expected_by_file(const struct cli_args *args, struct backend_host *host,
-			     const struct expected_service *given)
+				  const struct expected_service *given)
 {
 	struct config *config, view;
 	int status = cli_load_config(args, &config);
@@ -157,7 +157,8 @@ static int check_expected_by_file(const struct cli_args *args, struct backend_ho
 	return status;
 }
 
-static int check_expected(const struct cli_args *args, struct backend_host *host, struct expected_service expected)
+static int check_expected(const struct cli_args *args, struct backend_host *host,
+			  struct expected_service expected)
 {
 	const char *text;
 

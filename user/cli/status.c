@@ -92,7 +92,8 @@ static void print_notes(const json_t *backend)
 		if (since && strftime(when, sizeof(when), "%F %T", localtime(&since)))
 			printf(", since %s", when);
 	}
-	if (!strstr(json_field_text(backend, "reason"), json_field_text(backend, "next_hop_problem")))
+	if (!strstr(json_field_text(backend, "reason"),
+		    json_field_text(backend, "next_hop_problem")))
 		printf("  (%s)", json_field_text(backend, "next_hop_problem"));
 }
 

@@ -19,7 +19,8 @@ enum {
 	SNAPSHOT_BYTES = 64 << 20, /* for all scrapes under way, unless there is only one */
 	BACKLOG = 128,
 };
-_Static_assert((int)MAX_HEADERS < CONN_LIMIT_MAX_INPUT, "an endless header line must be seen as one");
+_Static_assert((int)MAX_HEADERS < CONN_LIMIT_MAX_INPUT,
+	       "an endless header line must be seen as one");
 
 struct metrics {
 	struct evhttp *http;

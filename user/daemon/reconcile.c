@@ -41,9 +41,10 @@ static void serve_queries(void *context)
 
 static int apply(struct daemon *daemon, const struct config *config, struct error *err)
 {
-	const struct dataplane_desired desired = {
-		.config = config, .describe = describe, .serve_queries = serve_queries, .context = daemon
-	};
+	const struct dataplane_desired desired = { .config = config,
+						   .describe = describe,
+						   .serve_queries = serve_queries,
+						   .context = daemon };
 	int result;
 
 	daemon->applying = config;

@@ -30,7 +30,7 @@ struct daemon {
 	struct metrics *metrics;
 	struct control *control;
 
-	bool stale;       /* the last refresh failed */
+	bool stale;             /* the last refresh failed */
 	int64_t queries_served; /* when questions were last answered during a change */
 	uint64_t reloads, reload_failures;
 	bool last_reload_failed;

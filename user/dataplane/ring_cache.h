@@ -15,8 +15,9 @@ struct cached_ring {
 int ring_cache_get(struct cached_ring **cache, const struct config_service *service,
 		   uint64_t fingerprint, struct cached_ring **out, struct error *err);
 
-/* Builds the rings that the configuration's services lack, on several CPUs. It calls `serve_queries`, if
- * there is one, on this thread. A ring that fails is left for ring_cache_get() to explain. */
+/* Builds the rings that the configuration's services lack, on several CPUs. It calls
+ * `serve_queries`, if there is one, on this thread. A ring that fails is left for ring_cache_get()
+ * to explain. */
 void ring_cache_fill(struct cached_ring **cache, const struct config *config,
 		     void (*serve_queries)(void *context), void *context);
 

@@ -23,7 +23,8 @@ static struct address distant_client(int family)
 	return address;
 }
 
-static const struct nic *way_back(const struct backend_host *host, const struct expected_service *expected)
+static const struct nic *way_back(const struct backend_host *host,
+				  const struct expected_service *expected)
 {
 	const struct nics *nics = &host->doctor->nics;
 	struct route route;
@@ -32,12 +33,14 @@ static const struct nic *way_back(const struct backend_host *host, const struct 
 	return nics_find(nics, route.exits[0].ifindex);
 }
 
-static const struct nic *guess_interface(const struct backend_host *host, const struct expected_service *expected)
+static const struct nic *guess_interface(const struct backend_host *host,
+					 const struct expected_service *expected)
 {
 	const struct nics *nics = &host->doctor->nics;
 	struct route route;
 
-	route_query(nics->socket, expected->balancer.family ? &expected->balancer : &expected->client,
+	route_query(nics->socket,
+		    expected->balancer.family ? &expected->balancer : &expected->client,
 		    &(struct address){ 0 }, &route);
 	if (route.exit_count)
 		return nics_find(nics, route.exits[0].ifindex);
@@ -55,7 +58,8 @@ static const struct nic *guess_interface(const struct backend_host *host, const 
 /* Then neighbours ask for the address by ARP, and must not get this host's answer. */
 static bool is_contested(const struct backend_host *host, const struct expected_service *expected)
 {
-	const struct ifaddrs *entry = backend_address_on(host, expected->nic, expected->address.family);
+	const struct ifaddrs *entry =
+		backend_address_on(host, expected->nic, expected->address.family);
 	struct address own, mask;
 
 	if (expected->forward == FORWARD_L2 || !entry)
@@ -132,8 +136,10 @@ static void check_arp(struct backend_host *host, const struct expected_service *
 			ADDRESS_TEXT(&expected->address));
 		fix_setting(out, expected->nic, "arp_announce", 2);
 	}
-	if (findings_faults(out) == before && backend_is_news(host, "silent %s", expected->nic->name))
-		finding(out, LEVEL_OK, "arp", expected->nic->name, "silent about service addresses");
+	if (findings_faults(out) == before &&
+	    backend_is_news(host, "silent %s", expected->nic->name))
+		finding(out, LEVEL_OK, "arp", expected->nic->name,
+			"silent about service addresses");
 }
 
 /* Even the loose filter refuses a device that has no IPv4 address, unless the way back is by it. */
@@ -156,8 +162,8 @@ static void check_rp_filter(struct backend_host *host, const struct nic *arrival
 	fix_setting(out, arrival, "rp_filter", back && numbered ? RP_LOOSE : 0);
 }
 
-static void check_reply(struct backend_host *host, const struct expected_service *expected, const struct nic *back,
-			bool client_given)
+static void check_reply(struct backend_host *host, const struct expected_service *expected,
+			const struct nic *back, bool client_given)
 {
 	int version = expected->address.family == AF_INET ? 4 : 6;
 	struct findings *out = &host->doctor->findings;
@@ -179,7 +185,8 @@ static void check_reply(struct backend_host *host, const struct expected_service
 static void check_server(struct backend_host *host, const struct expected_service *expected,
 			 enum config_protocol protocol)
 {
-	const char *address = ADDRESS_TEXT(&expected->address), *name = config_protocol_names[protocol];
+	const char *address = ADDRESS_TEXT(&expected->address),
+		   *name = config_protocol_names[protocol];
 	bool one = expected->port_count == 1 && expected->ports->first == expected->ports->last;
 	struct findings *out = &host->doctor->findings;
 	char ports[48];
@@ -187,7 +194,8 @@ static void check_server(struct backend_host *host, const struct expected_servic
 	snprintf(ports, sizeof(ports), one ? "port %u" : "ports from %u", expected->ports->first);
 	if (!backend_is_news(host, "server %s %s %s", address, name, ports))
 		return;
-	if (listeners_include(protocol, &expected->address, expected->ports, expected->port_count)) {
+	if (listeners_include(protocol, &expected->address, expected->ports,
+			      expected->port_count)) {
 		finding(out, LEVEL_OK, "server", address, "listens on %s %s", name, ports);
 		return;
 	}
@@ -204,7 +212,8 @@ static void check_link(struct backend_host *host, const struct expected_service 
 	if (expected->mtu <= nic->mtu || !backend_is_news(host, "mtu %s", nic->name))
 		return;
 	finding(out, LEVEL_ERROR, "mtu", nic->name,
-		"MTU %u is below the balancers' `mtu`, %u, so uploads stall", nic->mtu, expected->mtu);
+		"MTU %u is below the balancers' `mtu`, %u, so uploads stall", nic->mtu,
+		expected->mtu);
 	finding_fix(out, "ip link set dev %s mtu %u", SHELL_WORD(nic->name), expected->mtu);
 }
 
@@ -229,7 +238,8 @@ void backend_check(struct backend_host *host, struct expected_service expected)
 			backend_address_on(host, expected.nic, AF_INET) ? AF_INET : AF_INET6;
 	check_link(host, &expected);
 	check_address(host, &expected);
-	arrival = expected.forward == FORWARD_L2 ? expected.nic : backend_check_tunnel(host, &expected);
+	arrival = expected.forward == FORWARD_L2 ? expected.nic
+						 : backend_check_tunnel(host, &expected);
 	back = way_back(host, &expected);
 	if (expected.address.family == AF_INET) {
 		check_rp_filter(host, arrival ?: expected.nic, back);

@@ -2,9 +2,9 @@
 #include <errno.h>
 #include <string.h>
 
-#include "lib/json_field.h"
 #include "control/control.h"
 #include "doctor/checks.h"
+#include "lib/json_field.h"
 #include "net/route_query.h"
 
 static int ask(const struct doctor *doctor, const char *command, json_t **reply, struct error *err)

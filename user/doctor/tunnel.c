@@ -82,7 +82,8 @@ static void add_present(json_t *options, const struct agent_config *agent)
 		add_port(options, agent->gue_ports[i]);
 }
 
-static void add_needed(json_t *options, const struct agent_config *agent, const struct expected_service *expected)
+static void add_needed(json_t *options, const struct agent_config *agent,
+		       const struct expected_service *expected)
 {
 	const char *unknown =
 		expected->outer_family == AF_INET ? "BALANCERS_PREFIX" : "BALANCERS_IPV6_PREFIX";
@@ -114,7 +115,8 @@ static void fix_agent(struct backend_host *host, const struct agent_config *agen
 			evbuffer_add(text, option, strlen(option));
 		evbuffer_add(text, more, strlen(more) + 1);
 		finding_fix(&host->doctor->findings, "ringlb agent attach %s%s",
-			    SHELL_WORD(expected->nic->name), (const char *)evbuffer_pullup(text, -1));
+			    SHELL_WORD(expected->nic->name),
+			    (const char *)evbuffer_pullup(text, -1));
 		evbuffer_free(text);
 	}
 	json_decref(options);
@@ -153,7 +155,7 @@ static void check_agent(struct backend_host *host, const struct agent_report *re
 			name,
 			expected->balancer.family           ? ADDRESS_TEXT(&expected->balancer)
 			: expected->outer_family == AF_INET ? "IPv4 tunnels"
-							: "IPv6 tunnels");
+							    : "IPv6 tunnels");
 	} else if (!has_port(agent, expected)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "the agent on %s lacks --gue-port %u",
 			name, expected->gue_port);
@@ -167,11 +169,12 @@ static void check_agent(struct backend_host *host, const struct agent_report *re
 }
 
 /* The kernel's device for this pair of families; one that is up, if there is one. */
-static const struct nic *find_receiver(const struct nics *nics, const struct expected_service *expected)
+static const struct nic *find_receiver(const struct nics *nics,
+				       const struct expected_service *expected)
 {
 	const char *kind = expected->outer_family == AF_INET6    ? "ip6tnl"
 			   : expected->address.family == AF_INET ? "ipip"
-							     : "sit";
+								 : "sit";
 	const struct nic *found = NULL;
 
 	for (size_t i = 0; i < nics->set.count; i++) {
@@ -185,8 +188,9 @@ static const struct nic *find_receiver(const struct nics *nics, const struct exp
 
 static bool has_fou(const struct expected_service *expected)
 {
-	return listeners_include(PROTOCOL_UDP, &(struct address){ .family = expected->outer_family },
-				 &(struct config_range){ expected->gue_port, expected->gue_port }, 1);
+	return listeners_include(
+		PROTOCOL_UDP, &(struct address){ .family = expected->outer_family },
+		&(struct config_range){ expected->gue_port, expected->gue_port }, 1);
 }
 
 static void check_receiver(struct backend_host *host, const struct nic *device,
@@ -230,7 +234,8 @@ static void report_absence(struct backend_host *host, const struct expected_serv
 	fix_agent(host, &(struct agent_config){ 0 }, expected, "");
 }
 
-const struct nic *backend_check_tunnel(struct backend_host *host, const struct expected_service *expected)
+const struct nic *backend_check_tunnel(struct backend_host *host,
+				       const struct expected_service *expected)
 {
 	const struct nic *device = find_receiver(&host->doctor->nics, expected);
 	const char *address = ADDRESS_TEXT(&expected->address);

@@ -181,8 +181,9 @@ static int catch_up(struct fleet *fleet, const struct config *file, struct error
 		roster_propose(&fleet->roster, &view, clock_now_ms());
 		if (needs_history(fleet, file))
 			fleet->history = history_read(&session, &view);
-		roster_fall_back(&fleet->roster,
-				 json_array_get(fleet->history, json_array_size(fleet->history) - 1));
+		roster_fall_back(
+			&fleet->roster,
+			json_array_get(fleet->history, json_array_size(fleet->history) - 1));
 	}
 	json_decref(view.entries);
 	json_decref(reply);
@@ -300,8 +301,8 @@ size_t fleet_history_count(const struct fleet *fleet)
 
 int fleet_history(struct fleet *fleet, size_t index, const struct config *file, struct config **out)
 {
-	return membership_combine_history(fleet->roster.proposed, json_array_get(fleet->history, index),
-				       file, out);
+	return membership_combine_history(fleet->roster.proposed,
+					  json_array_get(fleet->history, index), file, out);
 }
 
 void fleet_report(struct fleet *fleet, json_t *digests)

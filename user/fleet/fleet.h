@@ -38,7 +38,8 @@ bool fleet_refuse(struct fleet *fleet, const struct error *why);
  * fleet_combine() with the backends that the services with `second_chance` had then. They are
  * forgotten once the event loop runs. */
 size_t fleet_history_count(const struct fleet *fleet);
-int fleet_history(struct fleet *fleet, size_t index, const struct config *file, struct config **out);
+int fleet_history(struct fleet *fleet, size_t index, const struct config *file,
+		  struct config **out);
 
 /* Takes the reference to {"service name": "digest"}. Cheap when nothing has changed. */
 void fleet_report(struct fleet *fleet, json_t *digests);

@@ -135,6 +135,7 @@ json_t *history_read(struct etcd_session *session, const struct mirror_view *vie
 			break;
 	}
 	for (size_t i = 0; i < json_array_size(history); i++)
-		replace_bad_values(json_array_get(history, i), i ? json_array_get(history, i - 1) : NULL);
+		replace_bad_values(json_array_get(history, i),
+				   i ? json_array_get(history, i - 1) : NULL);
 	return history;
 }

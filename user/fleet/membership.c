@@ -192,7 +192,7 @@ static void swap_backends(struct config_service *a, struct config_service *b)
 }
 
 int membership_combine_history(json_t *present, json_t *past, const struct config *file,
-			    struct config **out)
+			       struct config **out)
 {
 	const struct membership_notes none = { 0 };
 	struct config *then = NULL;

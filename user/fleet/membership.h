@@ -32,7 +32,7 @@ int membership_combine(json_t *membership, const struct config *file,
 
 /* The same for `present`, but its services with `second_chance` have the backends of `past`. */
 int membership_combine_history(json_t *present, json_t *past, const struct config *file,
-			    struct config **out);
+			       struct config **out);
 
 /* The revision of the published services; 0 if there are none. */
 int64_t membership_revision(const json_t *membership);

@@ -124,7 +124,7 @@ int direct_open(struct event_base *base, struct spare_sockets *spares, struct ch
 		return -1;
 	}
 	if (fd_event_open(&channel->event, base, fd, stream ? EV_WRITE : EV_READ | EV_PERSIST,
-		       stream ? on_connected : on_readable, channel))
+			  stream ? on_connected : on_readable, channel))
 		return probe_fault_system(fault, ENOMEM);
 	return 0;
 }

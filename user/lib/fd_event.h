@@ -20,7 +20,7 @@ static inline void fd_event_close(struct event **event)
 
 /* Zero, or -ENOMEM with `fd` closed. */
 static inline int fd_event_open(struct event **event, struct event_base *base, int fd, short events,
-			     event_callback_fn ready, void *context)
+				event_callback_fn ready, void *context)
 {
 	*event = event_new(base, fd, events, ready, context);
 	if (!*event)

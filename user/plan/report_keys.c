@@ -5,8 +5,8 @@
 #include <string.h>
 
 #include "lib/escape.h"
-#include "plan/change.h"
 #include "lib/text.h"
+#include "plan/change.h"
 #include "plan/keys/key_file.h"
 
 struct side {

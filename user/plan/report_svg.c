@@ -2,8 +2,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "plan/change.h"
 #include "lib/text.h"
+#include "plan/change.h"
 #include "plan/svg/picture.h"
 
 enum {

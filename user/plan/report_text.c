@@ -1,8 +1,8 @@
 /* A plan for people. */
 #include <stdio.h>
 
-#include "plan/change.h"
 #include "lib/text.h"
+#include "plan/change.h"
 
 static int address_width(const struct change *change)
 {

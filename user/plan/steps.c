@@ -7,9 +7,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "lib/text.h"
 #include "plan/blend.h"
 #include "plan/change.h"
-#include "lib/text.h"
 
 /* A step that uses this much of the limit ends the search. */
 #define FULL_ENOUGH 0.98

@@ -45,16 +45,16 @@ static json_t *backend_rates(const json_t *before, const json_t *after, double s
 	json_array_foreach(backends, i, one) {
 		const json_t *old = json_object_get(earlier, json_field_text(one, "address"));
 
-		json_array_append_new(rates, json_pack("{ss ss sI sI sf sf sf}", "address",
-						       json_field_text(one, "address"), "state",
-						       json_field_text(one, "state"), "weight",
-						       json_field_number(one, "weight"), "flows",
-						       json_field_number(one, "flows"), "slot_share",
-						       share(rates_number(one, "slots"), slots),
-						       "packets_per_second",
-						       growth(old, one, "packets") / seconds,
-						       "bits_per_second",
-						       8 * growth(old, one, "bytes") / seconds));
+		json_array_append_new(
+			rates,
+			json_pack("{ss ss sI sI sf sf sf}", "address",
+				  json_field_text(one, "address"), "state",
+				  json_field_text(one, "state"), "weight",
+				  json_field_number(one, "weight"), "flows",
+				  json_field_number(one, "flows"), "slot_share",
+				  share(rates_number(one, "slots"), slots), "packets_per_second",
+				  growth(old, one, "packets") / seconds, "bits_per_second",
+				  8 * growth(old, one, "bytes") / seconds));
 	}
 	packets = sum(rates, "packets_per_second");
 	json_array_foreach(rates, i, one)

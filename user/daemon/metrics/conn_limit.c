@@ -79,7 +79,7 @@ static struct bufferevent *on_connection(struct event_base *base, void *context)
 }
 
 struct conn_limit *conn_limit_new(struct event_base *base, struct evhttp *http,
-			    struct evconnlistener *listener)
+				  struct evconnlistener *listener)
 {
 	struct conn_limit *conn_limit = calloc(1, sizeof(*conn_limit));
 

@@ -13,5 +13,5 @@ struct conn_limit;
 
 /* NULL without memory. Free the server first. */
 struct conn_limit *conn_limit_new(struct event_base *base, struct evhttp *http,
-			    struct evconnlistener *listener);
+				  struct evconnlistener *listener);
 void conn_limit_free(struct conn_limit *conn_limit);

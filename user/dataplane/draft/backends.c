@@ -117,7 +117,8 @@ static void settle_member(struct draft *draft, size_t member, bool judged)
 	const struct config_backend *backend = &draft->service->backends[member];
 	struct stored_seat *seat = &draft->seats[draft->seat_of[member]];
 	bool usable = draft->usable[member] && backend->weight;
-	bool founder = seat->flags & SEAT_FOUNDER || (draft->old.head && draft->old.stored->history);
+	bool founder =
+		seat->flags & SEAT_FOUNDER || (draft->old.head && draft->old.stored->history);
 
 	if (!usable)
 		seat->ramp_start = 0;

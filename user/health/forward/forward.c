@@ -94,7 +94,7 @@ static int open_tap(struct forwarder *forwarder, int family)
 	fd = sockets_open_tap(family);
 	return fd < 0 ? fd
 		      : fd_event_open(tap, forwarder->base, fd, EV_READ | EV_PERSIST, on_tap,
-				   forwarder);
+				      forwarder);
 }
 
 static int open_sockets(struct forwarder *forwarder, const struct probe_target *target,

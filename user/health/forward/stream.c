@@ -130,7 +130,8 @@ void stream_close(struct flow *flow)
 static int watch_local(struct flow *flow, int fd, event_callback_fn ready)
 {
 	fd_event_close(&flow->stream->local);
-	return fd_event_open(&flow->stream->local, flow->base, fd, EV_READ | EV_PERSIST, ready, flow);
+	return fd_event_open(&flow->stream->local, flow->base, fd, EV_READ | EV_PERSIST, ready,
+			     flow);
 }
 
 static void on_local_data(evutil_socket_t fd, short events, void *context)

@@ -157,8 +157,7 @@ json_t *comparison_json(const struct comparison *comparison)
 					 "ring", sweep_json(&comparison->sweep[i].plain),
 					 "balanced", sweep_json(&comparison->sweep[i].balanced)));
 	return json_pack("{ss? si si si so so}", "service",
-					comparison->service ? comparison->service->name : NULL,
-					"backends", (int)survey->count, "size",
-					survey->options.size, "trials", survey->trials,
-					"algorithms", algorithms, "vnodes", sweep);
+			 comparison->service ? comparison->service->name : NULL, "backends",
+			 (int)survey->count, "size", survey->options.size, "trials", survey->trials,
+			 "algorithms", algorithms, "vnodes", sweep);
 }

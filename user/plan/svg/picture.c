@@ -25,8 +25,6 @@ struct picture {
 	int width, height;
 };
 
-
-
 static const char style[] =
 	"<style>\n"
 	"text{font:13px system-ui,'DejaVu Sans',sans-serif;fill:#1f2328}\n"
