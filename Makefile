@@ -7,7 +7,7 @@ PYTHON ?= /usr/bin/python3
 CFLAGS ?= -O2 -g
 VERSION := 0.1.0
 
-LIBRARIES := libbpf yaml-0.1 jansson libmnl libevent libcurl libxxhash zlib
+LIBRARIES := libbpf yaml-0.1 jansson libmnl libevent libevent_openssl openssl libcurl libxxhash zlib
 WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes $(WERROR)
 USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DRINGLB_VERSION='"$(VERSION)"' -Iinclude -Iuser \
 	-isystem $(O)/skel
