@@ -7,6 +7,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "config/forward.h"
 #include "lib/address.h"
 #include "lib/error.h"
 
@@ -46,11 +47,6 @@ enum config_protocol {
 	PROTOCOL_TCP,
 	PROTOCOL_UDP,
 	PROTOCOL_COUNT
-};
-enum config_forward {
-	FORWARD_IPIP,
-	FORWARD_GUE,
-	FORWARD_L2
 };
 enum config_hash_on {
 	HASH_ON_FLOW,

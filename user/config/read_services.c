@@ -131,7 +131,7 @@ static void read_forwarding(struct reader *r, const struct field *fields, struct
 	s->forward = read_keyword(r, fields[FORWARD], config_forward_names, s->forward);
 	s->gue_port = read_number(r, fields[GUE_PORT], 1, UINT16_MAX, s->gue_port);
 	s->second_chance = read_boolean(r, fields[SECOND_CHANCE], s->second_chance);
-	if (s->second_chance && s->forward != FORWARD_GUE)
+	if (s->second_chance && !forward_mode(s->forward)->over_udp)
 		reader_refuse(r, fields[SECOND_CHANCE], "needs gue; add \"forward: gue\"");
 	for (int p = 0; p < PROTOCOL_COUNT; p++) {
 		s->tracking[p] =
