@@ -10,7 +10,7 @@
 
 const char *const config_xdp_mode_names[] = { "auto", "native", "generic", NULL };
 const char *const config_protocol_names[] = { "tcp", "udp", NULL };
-const char *const config_forward_names[] = { "ipip", "gue", "l2", NULL };
+const char *const config_forward_names[] = { "ipip", "gue", "l2", "nat", "fullnat", NULL };
 const char *const config_hash_on_names[] = { "flow", "client", NULL };
 const char *const config_tracking_names[] = { "on_change", "always", "never", NULL };
 const char *const config_all_down_names[] = { "drop", "spread", NULL };

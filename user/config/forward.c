@@ -11,6 +11,10 @@ static const struct forward_mode modes[FORWARD_COUNT] = {
 	[FORWARD_IPIP] = { .name = "ipip", .tunnel = true },
 	[FORWARD_GUE] = { .name = "gue", .tunnel = true, .over_udp = true },
 	[FORWARD_L2] = { .name = "l2", .same_link = true },
+	[FORWARD_NAT] = { .name = "nat", .translates_destination = true },
+	[FORWARD_FULLNAT] = { .name = "fullnat",
+			      .translates_destination = true,
+			      .translates_source = true },
 };
 
 const struct forward_mode *forward_mode(enum config_forward forward)

@@ -9,6 +9,8 @@ enum config_forward {
 	FORWARD_IPIP,
 	FORWARD_GUE,
 	FORWARD_L2,
+	FORWARD_NAT,
+	FORWARD_FULLNAT,
 	FORWARD_COUNT
 };
 
@@ -20,6 +22,12 @@ struct forward_mode {
 	bool over_udp;
 	/* Only MACs change, so the backend is on one of the balancer's links, or has a `mac`. */
 	bool same_link;
+	/* The destination becomes the backend's address and port, and replies come back through the
+	 * balancer. In the other modes the backend holds the service address and answers directly.
+	 */
+	bool translates_destination;
+	/* The source becomes one of `nat_source` too, so the backend needs no route to clients. */
+	bool translates_source;
 };
 
 const struct forward_mode *forward_mode(enum config_forward forward);
