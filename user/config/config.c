@@ -26,6 +26,7 @@ void config_init(struct config *config)
 	strcpy(config->hash_key, CONFIG_DEFAULT_HASH_KEY);
 	strcpy(config->etcd.prefix, "/ringlb");
 	config->max_flows = CONFIG_DEFAULT_FLOWS;
+	config->sync.port = CONFIG_DEFAULT_SYNC_PORT;
 }
 
 void config_init_service(struct config_service *service)
@@ -37,6 +38,8 @@ void config_init_service(struct config_service *service)
 	service->tracking[PROTOCOL_UDP] = TRACKING_ALWAYS;
 	service->idle_timeout[PROTOCOL_TCP] = 15 * 60 * 1000;
 	service->idle_timeout[PROTOCOL_UDP] = 30 * 1000;
+	service->persistence_prefix4 = 32;
+	service->persistence_prefix6 = 128;
 }
 
 void config_init_health(struct config_health *health, enum config_check type)
@@ -61,13 +64,36 @@ static void *duplicate(const void *items, size_t count, size_t size)
 	return copy && count ? memcpy(copy, items, count * size) : copy;
 }
 
-static bool copy_service(struct config_service *to, const struct config_service *from)
+static void share_list(const struct config_list *list)
+{
+	prefix_list_share(list->prefixes);
+	prefix_list_share(list->listed);
+}
+
+static void release_list(const struct config_list *list)
+{
+	prefix_list_release(list->prefixes);
+	prefix_list_release(list->listed);
+}
+
+bool config_copy_service(struct config_service *to, const struct config_service *from)
 {
 	memcpy(to, from, sizeof(*to));
+	share_list(&to->allow);
+	share_list(&to->deny);
 	to->addresses = duplicate(from->addresses, from->address_count, sizeof(*from->addresses));
 	to->ports = duplicate(from->ports, from->port_count, sizeof(*from->ports));
 	to->backends = duplicate(from->backends, from->backend_count, sizeof(*from->backends));
 	return to->addresses && to->ports && to->backends;
+}
+
+void config_clear_service(struct config_service *service)
+{
+	free(service->backends);
+	free(service->ports);
+	free(service->addresses);
+	release_list(&service->deny);
+	release_list(&service->allow);
 }
 
 struct config *config_combine(const struct config *settings, const struct config *services)
@@ -77,12 +103,14 @@ struct config *config_combine(const struct config *settings, const struct config
 
 	if (!config)
 		return NULL;
+	share_list(&config->allow);
+	share_list(&config->deny);
 	config->service_count = 0;
 	config->services = calloc(services->service_count ?: 1, sizeof(*config->services));
 	whole = config->services != NULL;
 	for (size_t i = 0; whole && i < services->service_count; i++)
-		whole = copy_service(&config->services[config->service_count++],
-				     &services->services[i]);
+		whole = config_copy_service(&config->services[config->service_count++],
+					    &services->services[i]);
 	if (whole)
 		return config;
 	config_free(config);
@@ -93,11 +121,10 @@ void config_free(struct config *config)
 {
 	if (!config)
 		return;
-	for (size_t i = 0; i < config->service_count; i++) {
-		free(config->services[i].backends);
-		free(config->services[i].ports);
-		free(config->services[i].addresses);
-	}
+	for (size_t i = 0; i < config->service_count; i++)
+		config_clear_service(&config->services[i]);
+	release_list(&config->deny);
+	release_list(&config->allow);
 	free(config->services);
 	free(config);
 }
@@ -117,6 +144,59 @@ struct config_backend *config_find_backend(const struct config_service *service,
 		if (address_equal(&service->backends[i].address, address))
 			return &service->backends[i];
 	return NULL;
+}
+
+struct config_backend *config_find_endpoint(const struct config_service *service,
+					    const struct endpoint *endpoint)
+{
+	for (size_t i = 0; i < service->backend_count; i++)
+		if (service->backends[i].port == endpoint->port &&
+		    address_equal(&service->backends[i].address, &endpoint->address))
+			return &service->backends[i];
+	return NULL;
+}
+
+/* Port 0 stands for any. */
+static bool listens_on(const struct config_service *service, const struct config_backend *backend,
+		       uint16_t port)
+{
+	uint16_t fixed = config_backend_port(service, backend);
+
+	if (!port || fixed)
+		return !port || port == fixed;
+	for (size_t i = 0; i < service->port_count; i++)
+		if (service->ports[i].first <= port && port <= service->ports[i].last)
+			return true;
+	return false;
+}
+
+int config_pick_backend(const struct config_service *service, const struct endpoint *endpoint,
+			struct config_backend **out, struct error *err)
+{
+	struct config_backend *found = NULL;
+
+	*out = config_find_endpoint(service, endpoint);
+	if (*out)
+		return 0;
+	for (size_t i = 0; i < service->backend_count; i++) {
+		struct config_backend *backend = &service->backends[i];
+
+		if (!address_equal(&backend->address, &endpoint->address) ||
+		    !listens_on(service, backend, endpoint->port))
+			continue;
+		if (found)
+			return error_set(err, -ENOTUNIQ,
+					 "service %s has several backends at %s; add the port, as "
+					 "in %s or %s",
+					 QUOTED(service->name), ADDRESS_TEXT(&endpoint->address),
+					 BACKEND_TEXT(found), BACKEND_TEXT(backend));
+		found = backend;
+	}
+	*out = found;
+	if (!found)
+		return error_set(err, -ENOENT, "service %s has no backend %s",
+				 QUOTED(service->name), BACKEND_TEXT(endpoint));
+	return 0;
 }
 
 static int check_room(const struct config *config, const struct config_service *service,

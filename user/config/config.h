@@ -10,9 +10,11 @@
 #include "config/forward.h"
 #include "lib/address.h"
 #include "lib/error.h"
+#include "lib/prefix_list.h"
 
 #define CONFIG_DEFAULT_PATH "/etc/ringlb/ringlb.yaml"
 #define CONFIG_DEFAULT_HASH_KEY "ringlb"
+#define CONFIG_FOREVER UINT32_MAX
 
 enum {
 	CONFIG_MAX_INTERFACES = 64,
@@ -30,6 +32,12 @@ enum {
 	CONFIG_MAX_CHECK_TIME = 24 * 3600 * 1000,
 	CONFIG_MAX_CHECK_STREAK = 1000, /* fall and rise */
 	CONFIG_MAX_ENDPOINTS = 16,
+	CONFIG_MAX_MACS = 16,
+	CONFIG_MAX_NAT_SOURCES = 64,
+	CONFIG_MAX_PEERS = 8,
+	CONFIG_MAX_PREFIXES = 2000000, /* summed over the allow and deny lists that differ */
+	CONFIG_MAX_RATE = 1000000,     /* new_flows and burst */
+	CONFIG_DEFAULT_SYNC_PORT = 7465,
 	CONFIG_DEFAULT_TABLE_SIZE = 65537,
 	CONFIG_DEFAULT_FLOWS = 1000000,
 	CONFIG_DEFAULT_GUE_PORT = 6080,
@@ -114,14 +122,31 @@ struct config_health {
 	char ca_file[CONFIG_TEXT_SIZE]; /* https: in place of the system's authorities */
 	char cert_file[CONFIG_TEXT_SIZE], key_file[CONFIG_TEXT_SIZE]; /* https: ours */
 	char query[256];                                              /* dns; by default "." */
-	char send[256];                                               /* udp: the payload */
-	char expect[256]; /* udp: text that a reply must hold */
+	char send[256];                                               /* tcp, udp: what to send */
+	char expect[256]; /* tcp, udp, http, https: text that the reply or its body must hold */
 };
 
+/* Who may connect, or who may not. Copies of a configuration share the prefixes. */
+struct config_list {
+	/* Those of the key and of the file together. NULL: neither was given. So an allow list that
+	 * is NULL admits everybody, and one with no prefixes admits nobody. */
+	struct prefix_list *prefixes;
+	struct prefix_list *listed; /* those of the key alone, or NULL */
+	char file[CONFIG_TEXT_SIZE];
+};
+
+struct config_rate_limit {
+	uint32_t new_flows; /* a second, for each IPv4 address or IPv6 /64; 0: off */
+	uint32_t burst;     /* at least 1 when the limit is on */
+};
+
+/* Within its service, a backend is told from the others by its address and port. */
 struct config_backend {
 	struct address address;
+	uint16_t port; /* its own, or 0; see config_backend_port() */
 	uint16_t weight;
 	bool drain;
+	bool backup; /* gets new flows only while no other can */
 	bool has_mac;
 	uint8_t mac[6];
 	uint8_t quic_id_size; /* 0, or the same for all of a service's backends that have an id */
@@ -139,6 +164,8 @@ struct config_service {
 	bool protocols[PROTOCOL_COUNT];
 	enum config_forward forward;
 	uint16_t gue_port;
+	uint16_t backend_port; /* 0: the port that the client asked for */
+	bool proxy_protocol;
 	enum config_hash_on hash_on;
 	enum config_algorithm algorithm;
 	uint32_t table_size; /* at least the number of backends; a prime for maglev */
@@ -149,6 +176,13 @@ struct config_service {
 	uint32_t slow_start;
 	bool second_chance;
 	enum config_all_down all_down;
+	/* health.on_down: how long open TCP flows stay with a backend that is down. 0 moves them at
+	 * once, CONFIG_FOREVER never. It is no part of `health`, since it changes no probe. */
+	uint32_t on_down;
+	uint32_t persistence;                             /* 0: off */
+	uint8_t persistence_prefix4, persistence_prefix6; /* by default 32 and 128 */
+	struct config_list allow, deny; /* a client must pass these and the configuration's */
+	struct config_rate_limit rate_limit;
 	struct config_health health;
 	struct config_backend *backends; /* in the file's order; there may be none */
 	size_t backend_count;
@@ -161,18 +195,33 @@ struct config_etcd {
 	char ca_file[CONFIG_TEXT_SIZE], cert_file[CONFIG_TEXT_SIZE], key_file[CONFIG_TEXT_SIZE];
 };
 
+struct config_sync {
+	struct address peers[CONFIG_MAX_PEERS]; /* this host among them */
+	size_t peer_count;                      /* 0: off */
+	uint16_t port;
+	char key[CONFIG_TEXT_SIZE], key_file[CONFIG_TEXT_SIZE]; /* exactly one is set */
+};
+
 struct config {
 	char interfaces[CONFIG_MAX_INTERFACES][IF_NAMESIZE];
 	size_t interface_count;
 	enum config_xdp_mode xdp_mode;
-	struct address source4, source6; /* family 0: from the route */
-	uint32_t mtu;                    /* 0: from the route */
+	uint8_t macs[CONFIG_MAX_MACS][6]; /* further destination MACs that count as ours */
+	size_t mac_count;
+	struct address source4, source6; /* family 0: from the route; of a prefix, its first */
+	uint8_t source4_host_bits, source6_host_bits; /* the low bits that vary by flow, or 0 */
+	struct address nat_sources[CONFIG_MAX_NAT_SOURCES]; /* of both families */
+	size_t nat_source_count; /* a family that has none takes the route's */
+	uint32_t mtu;            /* 0: from the route */
 	char hash_key[CONFIG_TEXT_SIZE];
 	uint32_t max_flows;
 	char node[CONFIG_NAME_SIZE];
 	struct address metrics_address; /* family 0: off */
 	uint16_t metrics_port;
+	char status_group[CONFIG_NAME_SIZE]; /* a name or a number, not looked up yet */
 	struct config_etcd etcd;
+	struct config_sync sync;
+	struct config_list allow, deny;
 	uint32_t announce_table; /* 0: off */
 	struct config_service *services;
 	size_t service_count;
@@ -199,11 +248,36 @@ char *config_to_yaml(const struct config *config);
 /* A deep copy of `settings` that has the services of `services`; the two may be the same. */
 struct config *config_combine(const struct config *settings, const struct config *services);
 void config_free(struct config *config);
+/* A deep copy of one service. Clear it in the end, even after false, which means no memory. */
+bool config_copy_service(struct config_service *to, const struct config_service *from);
+void config_clear_service(struct config_service *service);
 
 /* NULL where there is none. */
 struct config_service *config_find_service(const struct config *config, const char *name);
 struct config_backend *config_find_backend(const struct config_service *service,
 					   const struct address *address);
+/* The backend with exactly this address and `port` field. */
+struct config_backend *config_find_endpoint(const struct config_service *service,
+					    const struct endpoint *endpoint);
+/* The backend that a user means by ADDRESS or ADDRESS:PORT, where the port is needed only to tell
+ * two apart. Fails with -ENOENT, or with -ENOTUNIQ and a message that names the choices. */
+int config_pick_backend(const struct config_service *service, const struct endpoint *endpoint,
+			struct config_backend **out, struct error *err);
+
+/* The port that a backend's flows are sent to; 0 for the one that each client asked for. */
+static inline uint16_t config_backend_port(const struct config_service *service,
+					   const struct config_backend *backend)
+{
+	return backend->port ?: service->backend_port;
+}
+
+static inline struct endpoint config_backend_endpoint(const struct config_backend *backend)
+{
+	return (struct endpoint){ .address = backend->address, .port = backend->port };
+}
+
+/* ADDRESS, or ADDRESS:PORT for a backend with a port of its own. */
+#define BACKEND_TEXT(backend) ENDPOINT_TEXT(&(backend)->address, (backend)->port)
 
 /* Appends a backend under the rules and limits that hold for a file. Failure changes nothing. */
 int config_add_backend(struct config *config, struct config_service *service,

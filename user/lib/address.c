@@ -44,9 +44,7 @@ int address_parse_prefix(const char *text, struct prefix *out)
 	length = *slash ? parse_decimal(slash + 1, bits) : bits;
 	if (length < 0)
 		return -EINVAL;
-	out->length = length;
-	for (long bit = length; bit < bits; bit++)
-		out->address.bytes[bit / 8] &= ~(0x80 >> bit % 8);
+	*out = prefix_of(&out->address, length);
 	return 0;
 }
 
@@ -126,4 +124,46 @@ socklen_t address_to_socket(const struct address *address, uint16_t port,
 	v4->sin_port = htons(port);
 	memcpy(&v4->sin_addr, address->bytes, 4);
 	return sizeof(*v4);
+}
+
+int endpoint_parse(const char *text, struct endpoint *out)
+{
+	*out = (struct endpoint){ 0 };
+	if (!address_parse(text, &out->address))
+		return 0;
+	return address_parse_endpoint(text, &out->address, &out->port) || !out->port ? -EINVAL : 0;
+}
+
+const char *endpoint_format(const struct address *address, uint16_t port,
+			    char text[ENDPOINT_TEXT_SIZE])
+{
+	if (!port)
+		return address_format(address, text);
+	snprintf(text, ENDPOINT_TEXT_SIZE, address->family == AF_INET6 ? "[%s]:%u" : "%s:%u",
+		 ADDRESS_TEXT(address), port);
+	return text;
+}
+
+struct prefix prefix_of(const struct address *address, uint8_t length)
+{
+	struct prefix prefix = { { .family = address->family }, length };
+
+	memcpy(prefix.address.bytes, address->bytes, length / 8);
+	if (length % 8)
+		prefix.address.bytes[length / 8] =
+			address->bytes[length / 8] & 0xff00 >> length % 8;
+	return prefix;
+}
+
+bool prefix_contains(const struct prefix *prefix, const struct address *address)
+{
+	struct prefix network = prefix_of(address, prefix->length);
+
+	return address_equal(&network.address, &prefix->address);
+}
+
+const char *prefix_format(const struct prefix *prefix, char text[PREFIX_TEXT_SIZE])
+{
+	snprintf(text, PREFIX_TEXT_SIZE, "%s/%u", ADDRESS_TEXT(&prefix->address), prefix->length);
+	return text;
 }

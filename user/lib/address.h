@@ -8,6 +8,8 @@
 
 enum {
 	ADDRESS_TEXT_SIZE = 46,
+	ENDPOINT_TEXT_SIZE = ADDRESS_TEXT_SIZE + 8,
+	PREFIX_TEXT_SIZE = ADDRESS_TEXT_SIZE + 4,
 	MAC_TEXT_SIZE = 18
 };
 
@@ -19,6 +21,13 @@ struct address {
 struct prefix {
 	struct address address;
 	uint8_t length;
+};
+
+/* An address, with a port or without. It has no padding, so it too compares and hashes as bytes. */
+struct endpoint {
+	struct address address;
+	uint8_t zero;
+	uint16_t port; /* host order; 0: none */
 };
 
 /* Any spelling of one address, also with /32 or /128, or in brackets. Zero or -EINVAL. */
@@ -41,3 +50,18 @@ int address_compare(const struct address *a, const struct address *b);
 bool address_equal(const struct address *a, const struct address *b);
 socklen_t address_to_socket(const struct address *address, uint16_t port,
 			    struct sockaddr_storage *out);
+
+/* ADDRESS, ADDRESS:PORT or [ADDRESS]:PORT, with a port in 1..65535. Zero or -EINVAL. */
+int endpoint_parse(const char *text, struct endpoint *out);
+/* The canonical spelling, which without a port is the address's. Returns `text`. */
+const char *endpoint_format(const struct address *address, uint16_t port,
+			    char text[ENDPOINT_TEXT_SIZE]);
+#define ENDPOINT_TEXT(address, port) endpoint_format(address, port, (char[ENDPOINT_TEXT_SIZE]){ 0 })
+
+/* The network of this length that the address lies in. */
+struct prefix prefix_of(const struct address *address, uint8_t length);
+/* Never true across families. */
+bool prefix_contains(const struct prefix *prefix, const struct address *address);
+/* ADDRESS/LENGTH, also for a single address. Returns `text`. */
+const char *prefix_format(const struct prefix *prefix, char text[PREFIX_TEXT_SIZE]);
+#define PREFIX_TEXT(prefix) prefix_format(prefix, (char[PREFIX_TEXT_SIZE]){ 0 })
