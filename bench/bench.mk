@@ -25,9 +25,9 @@ $(BENCH_PROGRAMS): $(O)/libsupport.a $(O)/libringlb.a
 	$(call step,LINK)
 	$(Q)$(CC) $(CFLAGS) $(LDFLAGS) $(filter %.o,$^) $(filter %.a,$^) -o $@ $(LDLIBS)
 
-# KATRAN_OBJ names Katran's balancer object, CHART an SVG file to draw, ONLY words of case titles.
+# bench/packets/main.c explains the variables. ONLY holds words of case titles.
 bench: $(O)/bench/packets/bench
-	$(Q)KATRAN_OBJ='$(KATRAN_OBJ)' CHART='$(CHART)' $< $(ONLY)
+	$(Q)KATRAN_OBJ='$(KATRAN_OBJ)' CHART='$(CHART)' BASELINE='$(BASELINE)' QUICK='$(QUICK)' $< $(ONLY)
 
 $(call bench_targets,$(C_BENCHES)): bench-%: $(C_BENCHES:%=$(O)/bench/%) $(O)/ringlb
 	$(Q)$(O)/bench/$(subst -,_,$*)

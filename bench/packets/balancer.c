@@ -2,17 +2,25 @@
 
 #include <err.h>
 #include <net/if.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mount.h>
 
-struct dataplane *balancer_open(void)
+#include "dataplane/tracer.h"
+
+/* In a mount namespace of our own, so that nothing stays behind. */
+#define PINS "/sys/fs/bpf"
+
+enum {
+	FILLING_FLOOD = 4 * CONFIG_DEFAULT_FLOWS
+};
+
+static void mount_pins(void)
 {
-	struct dataplane *dp;
-	struct error error;
-
-	if (dataplane_open(&(struct dataplane_options){ 0 }, &dp, &error))
-		errx(1, "%s", error.text);
-	return dp;
+	if (unshare(CLONE_NEWNS) || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) ||
+	    mount("bpf", PINS, "bpf", 0, NULL))
+		err(1, "cannot mount a BPF file system");
 }
 
 /* Test runs arrive on the loopback device. Naming it makes the program compare, as when attached.
@@ -32,14 +40,18 @@ static void print_service(FILE *yaml, const struct bench_case *bench, uint32_t i
 	fprintf(yaml,
 		"- {name: s%u, address: \"%s198.18.%u.%u\", port: %d, protocol: %s, backends: [",
 		index, ipv6 ? "2001:db8:5::" : "", (index + 1) / 256, (index + 1) % 256, LANE_PORT,
-		bench->traffic.kind == TRAFFIC_UDP ? "udp" : "tcp");
-	for (uint32_t i = 1; i <= backends; i++)
-		fprintf(yaml, "\"%s10.1.%u.%u\", ", ipv6 ? "2001:db8:b::" : "",
+		traffic_is_udp(&bench->traffic) ? "udp" : "tcp");
+	for (uint32_t i = 1; i <= backends; i++) {
+		fprintf(yaml, "{address: \"%s10.1.%u.%u\"", ipv6 ? "2001:db8:b::" : "",
 			bench->own_backends ? index : 0, i);
+		if (bench->traffic.kind >= TRAFFIC_QUIC_BY_ID)
+			fprintf(yaml, ", quic_id: \"%04x\"", i);
+		fputs("}, ", yaml);
+	}
 	fprintf(yaml, "], %s}\n", bench->keys ? bench->keys : "");
 }
 
-void balancer_serve(struct dataplane *dp, const struct bench_case *bench, uint32_t backends)
+static void serve(struct dataplane *dp, const struct bench_case *bench, uint32_t backends)
 {
 	uint32_t loopback = if_nametoindex("lo");
 	struct dataplane_desired desired = { .describe = describe, .context = &loopback };
@@ -60,4 +72,84 @@ void balancer_serve(struct dataplane *dp, const struct bench_case *bench, uint32
 		errx(1, "%s", error.text);
 	config_free(config);
 	free(text);
+}
+
+static void start_trace(struct balancer *balancer)
+{
+	struct tracer_options options = { .pin_dir = PINS "/bench", .rate = 100 };
+	struct error error;
+
+	address_parse_prefix("203.0.113.7", &options.client);
+	if (tracer_open(&options, &balancer->tracer, &error))
+		errx(1, "%s", error.text);
+}
+
+static struct lane open_lane(const struct balancer *balancer, const struct bench_case *bench)
+{
+	return case_lane("ringlb", dataplane_program_fd(balancer->dataplane), bench);
+}
+
+static void open_flows(const struct balancer *balancer, const struct bench_case *bench)
+{
+	struct lane idle = lane_open("idle", LANE_IDLE, &bench->traffic, false);
+	struct lane lane = open_lane(balancer, bench);
+
+	lane_verify(&lane, &idle, LANE_BACKENDS - bench->joined - 1);
+	if (bench->traffic.flows)
+		lane_open_flows(&lane, 0, bench->traffic.flows);
+	lane_close(&lane);
+	lane_close(&idle);
+}
+
+/* A flood is timed when it has lasted long enough to fill whatever it can. */
+static void fill(const struct balancer *balancer, const struct bench_case *bench)
+{
+	struct lane lane = open_lane(balancer, bench);
+
+	lane_skip_to(&lane, 1U << 31);
+	lane_time(&lane, FILLING_FLOOD);
+	lane_close(&lane);
+}
+
+struct balancer balancer_open(const struct bench_case *bench)
+{
+	struct dataplane_options options = { .pin_dir = bench->traced ? PINS "/bench" : NULL };
+	struct balancer balancer = { 0 };
+	struct error error;
+
+	if (bench->traced)
+		mount_pins();
+	if (dataplane_open(&options, &balancer.dataplane, &error))
+		errx(1, "%s", error.text);
+	serve(balancer.dataplane, bench, LANE_BACKENDS - bench->joined);
+	open_flows(&balancer, bench);
+	serve(balancer.dataplane, bench, LANE_BACKENDS);
+	if (!bench->traffic.flows)
+		fill(&balancer, bench);
+	if (bench->traced)
+		start_trace(&balancer);
+	return balancer;
+}
+
+static void refuse_event(void *context, const struct traced_packet *packet)
+{
+	(void)context, (void)packet;
+	errx(1, "the trace selected a packet");
+}
+
+void balancer_tick(struct balancer *balancer)
+{
+	struct error error;
+
+	dataplane_tick(balancer->dataplane);
+	if (balancer->tracer && tracer_poll(balancer->tracer, refuse_event, NULL, &error))
+		errx(1, "%s", error.text);
+}
+
+void balancer_close(struct balancer *balancer)
+{
+	tracer_close(balancer->tracer);
+	dataplane_close(balancer->dataplane);
+	if (balancer->tracer)
+		umount2(PINS, MNT_DETACH);
 }

@@ -4,6 +4,13 @@
 #include "cases.h"
 #include "dataplane/dataplane.h"
 
-struct dataplane *balancer_open(void);
-/* Serves the case with its first `backends` backends. */
-void balancer_serve(struct dataplane *dp, const struct bench_case *bench, uint32_t backends);
+struct balancer {
+	struct dataplane *dataplane;
+	struct tracer *tracer;
+};
+
+/* Serves the case, with its output checked and its flows open. */
+struct balancer balancer_open(const struct bench_case *bench);
+/* What the daemon and `trace` do now and then. */
+void balancer_tick(struct balancer *balancer);
+void balancer_close(struct balancer *balancer);

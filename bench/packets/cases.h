@@ -1,4 +1,4 @@
-/* What is timed, and what came of it. */
+/* What is timed. */
 #pragma once
 
 #include <stddef.h>
@@ -8,19 +8,16 @@
 struct bench_case {
 	const char *title;
 	struct traffic traffic;
+	double must, aim;  /* Katran's time over ours, each less the harness; 0: no target */
 	const char *keys;  /* of each service, beside the defaults */
 	uint32_t joined;   /* backends that are added once the flows are open */
-	double must, aim;  /* Katran's time over ours; 0: Katran is not run */
 	bool own_backends; /* no two services have the same, so none shares its table */
+	bool traced;       /* a trace runs, and selects another client */
+	bool two_cpus;     /* also timed on two CPUs at once */
 };
 
-/* Medians over the rounds, in nanoseconds with the harness included. 0: not measured. */
-struct bench_result {
-	double idle, only_wrap, katran, ringlb;
-	double ratio, ratio_low, ratio_high; /* formed within each round; median and quartiles */
-	double katran_missed;                /* the share of its packets that found no record */
-	uint64_t flows_held, table_full;
-};
+extern const struct bench_case bench_cases[];
+extern const size_t bench_case_count;
 
-void chart_draw(const char *path, const struct bench_case *cases,
-		const struct bench_result *results, size_t count);
+/* A lane for a ringlb that serves the case. */
+struct lane case_lane(const char *name, int program, const struct bench_case *bench);

@@ -1,53 +1,57 @@
-/* Draws the cases that were timed beside Katran as pairs of bars, in SVG. */
+/* Draws the cases as pairs of bars, in SVG. */
 #include <err.h>
+#include <math.h>
 #include <stdio.h>
 
-#include "cases.h"
+#include "race.h"
 
 enum {
-	WIDTH = 860,
-	LABELS = 290,
-	BARS = 450,
-	TOP = 56,
-	ROW = 42,
+	WIDTH = 960,
+	LABELS = 330,
+	BARS = 430,
+	TOP = 62,
+	ROW = 38,
 	BAR = 15
 };
 
 static const char style[] =
-	"<style>text{font:13px "
-	"sans-serif;fill:#222}.back{fill:#fff}.ours{fill:#0b6fc2}.theirs{fill:#a9a9a9}"
-	"@media(prefers-color-scheme:dark){text{fill:#ddd}.back{fill:#14181d}.ours{fill:#58aef5}"
-	".theirs{fill:#6c727a}}</style>\n";
+	"<style>text{font:13px sans-serif;fill:#222}.back{fill:#fff}.ours{fill:#0b6fc2}"
+	".theirs{fill:#a9a9a9}.harness{fill:#fff;opacity:.6}"
+	"@media(prefers-color-scheme:dark){text{fill:#ddd}.back,.harness{fill:#14181d}"
+	".ours{fill:#58aef5}.theirs{fill:#6c727a}}</style>\n";
 
-static void draw_bar(FILE *svg, const char *kind, int y, double nanoseconds, double longest)
+static void draw_box(FILE *svg, const char *kind, int y, double width)
 {
-	double width = nanoseconds / longest * BARS;
-
 	fprintf(svg, "<rect class=\"%s\" x=\"%d\" y=\"%d\" width=\"%.1f\" height=\"%d\"/>", kind,
 		LABELS, y, width, BAR);
-	fprintf(svg, "<text x=\"%.1f\" y=\"%d\">%.0f</text>\n", LABELS + width + 6, y + BAR - 3,
-		nanoseconds);
+}
+
+static void draw_bar(FILE *svg, const char *kind, int y, double gross, double harness, double scale)
+{
+	draw_box(svg, kind, y, gross * scale);
+	draw_box(svg, "harness", y, harness * scale);
+	fprintf(svg, "<text x=\"%.1f\" y=\"%d\">%.0f (%.0f)</text>\n", LABELS + gross * scale + 6,
+		y + BAR - 3, gross - harness, gross);
 }
 
 static void draw_heading(FILE *svg, int height)
 {
 	fprintf(svg,
 		"<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 %d %d\" width=\"%d\" "
-		"role=\"img\">\n"
-		"<title>Time for a packet: ringlb and Katran</title>\n%s"
+		"role=\"img\">\n<title>Time for a packet: ringlb and Katran</title>\n%s"
 		"<rect class=\"back\" width=\"100%%\" height=\"100%%\"/>\n"
-		"<text x=\"16\" y=\"28\" font-weight=\"bold\">Nanoseconds a packet, harness "
-		"included; less is better</text>\n"
-		"<rect class=\"ours\" x=\"560\" y=\"17\" width=\"13\" height=\"13\"/><text "
-		"x=\"578\" y=\"28\">ringlb</text>\n"
-		"<rect class=\"theirs\" x=\"640\" y=\"17\" width=\"13\" height=\"13\"/><text "
-		"x=\"658\" y=\"28\">Katran</text>\n"
-		"<text x=\"%d\" y=\"28\" text-anchor=\"end\">ratio</text>\n",
-		WIDTH, height, WIDTH, style, WIDTH - 16);
+		"<text x=\"16\" y=\"24\" font-weight=\"bold\">Nanoseconds a packet: net, and in "
+		"brackets with the harness, which is drawn pale</text>\n"
+		"<text x=\"16\" y=\"44\">%s</text>\n"
+		"<rect class=\"ours\" x=\"660\" y=\"33\" width=\"13\" height=\"13\"/>"
+		"<text x=\"678\" y=\"44\">ringlb</text>\n"
+		"<rect class=\"theirs\" x=\"740\" y=\"33\" width=\"13\" height=\"13\"/>"
+		"<text x=\"758\" y=\"44\">Katran</text>\n"
+		"<text x=\"%d\" y=\"44\" text-anchor=\"end\">ratio</text>\n",
+		WIDTH, height, WIDTH, style, cpu_name(), WIDTH - 16);
 }
 
-void chart_draw(const char *path, const struct bench_case *cases,
-		const struct bench_result *results, size_t count)
+void chart_draw(const char *path, const struct bench_result *results, size_t count)
 {
 	FILE *svg = fopen(path, "we");
 	double longest = 1;
@@ -55,21 +59,19 @@ void chart_draw(const char *path, const struct bench_case *cases,
 
 	if (!svg)
 		err(1, "%s", path);
-	for (size_t i = 0; i < count; i++) {
-		y += results[i].katran ? ROW : 0;
-		longest = results[i].katran > longest ? results[i].katran : longest;
-	}
-	draw_heading(svg, y + 6);
-	y = TOP;
-	for (size_t i = 0; i < count; i++) {
-		if (!results[i].katran)
+	for (size_t i = 0; i < count; i++)
+		longest = fmax(longest, fmax(results[i].katran, results[i].ringlb));
+	draw_heading(svg, TOP + count * ROW + 6);
+	for (const struct bench_result *r = results; r < results + count; r++, y += ROW) {
+		fprintf(svg, "<text x=\"16\" y=\"%d\">%s</text>\n", y + BAR + 5, r->title);
+		draw_bar(svg, "ours", y, r->ringlb, r->idle, BARS / longest);
+		if (!r->katran)
 			continue;
-		fprintf(svg, "<text x=\"16\" y=\"%d\">%s</text>\n", y + BAR + 5, cases[i].title);
-		draw_bar(svg, "ours", y, results[i].ringlb, longest);
-		draw_bar(svg, "theirs", y + BAR + 1, results[i].katran, longest);
-		fprintf(svg, "<text x=\"%d\" y=\"%d\" text-anchor=\"end\">%.1f&#215;</text>\n",
-			WIDTH - 16, y + BAR + 5, results[i].ratio);
-		y += ROW;
+		draw_bar(svg, "theirs", y + BAR + 1, r->katran, r->idle, BARS / longest);
+		fprintf(svg,
+			"<text x=\"%d\" y=\"%d\" text-anchor=\"end\">%.1f&#215; "
+			"(%.1f&#215;)</text>\n",
+			WIDTH - 16, y + BAR + 5, r->net, r->gross);
 	}
 	fputs("</svg>\n", svg);
 	if (fclose(svg))

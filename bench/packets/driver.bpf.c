@@ -8,6 +8,12 @@
 
 #include "driver.h"
 
+enum {
+	FIN = 0x01,
+	SYN = 0x02,
+	ACK = 0x10
+};
+
 struct driver_state state;
 
 struct {
@@ -41,20 +47,20 @@ static __always_inline __u8 *restore_size(struct xdp_md *ctx, int size)
 	return frame + size > (__u8 *)(long)ctx->data_end ? NULL : frame;
 }
 
-/* Scrambled one to one, so that a weak hash gets no easy input. */
-static __always_inline __u32 draw_flow(void)
+/* One to one, so that a weak hash gets no easy input. */
+static __always_inline __u32 scramble(__u32 flow)
 {
-	__u32 flow;
-
-	if (state.flows) {
-		state.random = state.random * 6364136223846793005ULL + 1442695040888963407ULL;
-		flow = (state.random >> 32) * state.flows >> 32;
-	} else {
-		flow = state.next++;
-	}
 	flow *= 0x9e3779b1;
 	flow ^= flow >> 15;
 	return flow * 0x2c1b3c6d;
+}
+
+static __always_inline __u32 draw_flow(void)
+{
+	if (!state.flows)
+		return scramble(state.next++);
+	state.random = state.random * 6364136223846793005ULL + 1442695040888963407ULL;
+	return scramble((state.random >> 32) * state.flows >> 32);
 }
 
 static __always_inline __be32 client_of(__u32 flow)
@@ -72,11 +78,11 @@ static __always_inline __be16 port_of(__u32 flow)
 	return bpf_htons(0x8000 | flow >> 17);
 }
 
-SEC("xdp")
-int drive_ip4(struct xdp_md *ctx)
+/* `tag` is a constant: the size of a VLAN tag, or 0. `extra` is added to the eight bytes that
+ * follow the first eight of the TCP or UDP header. */
+static __always_inline int send_ip4(struct xdp_md *ctx, __u8 *frame, __u32 flow, int tag,
+				    __u64 extra)
 {
-	__u8 *frame = restore_size(ctx, DRIVER_FRAME4);
-	__u32 flow = draw_flow();
 	__u64 sum = (__u64)state.ip_sum + client_of(flow) + service_of(flow);
 
 	if (!frame)
@@ -84,13 +90,56 @@ int drive_ip4(struct xdp_md *ctx)
 	sum = (sum & 0xffff) + (sum >> 16);
 	sum = (sum & 0xffff) + (sum >> 16);
 	sum += sum >> 16;
-	COPY(__u64, 0), COPY(__u32, 8), COPY(__u16, 12), COPY(__u64, 14);
-	AT(__u32, frame, 22) = AT(__u16, state.frame, 22) | (__u32)~sum << 16;
-	AT(__u64, frame, 26) = client_of(flow) | (__u64)service_of(flow) << 32;
-	AT(__u64, frame, 34) = AT(__u64, state.frame, 34) | port_of(flow);
-	COPY(__u64, 42), COPY(__u64, 50), COPY(__u32, 58), COPY(__u16, 62);
+	COPY(__u64, 0), COPY(__u32, 8);
+	if (tag)
+		COPY(__u32, 12);
+	COPY(__u16, tag + 12), COPY(__u64, tag + 14);
+	AT(__u32, frame, tag + 22) = AT(__u16, state.frame, tag + 22) | (__u32)~sum << 16;
+	AT(__u64, frame, tag + 26) = client_of(flow) | (__u64)service_of(flow) << 32;
+	AT(__u64, frame, tag + 34) = AT(__u64, state.frame, tag + 34) | port_of(flow);
+	AT(__u64, frame, tag + 42) = AT(__u64, state.frame, tag + 42) | extra;
+	COPY(__u64, tag + 50), COPY(__u32, tag + 58), COPY(__u16, tag + 62);
 	bpf_tail_call(ctx, &contestant, 0);
 	return XDP_ABORTED;
+}
+
+SEC("xdp")
+int drive_ip4(struct xdp_md *ctx)
+{
+	__u8 *frame = restore_size(ctx, DRIVER_FRAME4);
+
+	return send_ip4(ctx, frame, draw_flow(), 0, 0);
+}
+
+SEC("xdp")
+int drive_tagged(struct xdp_md *ctx)
+{
+	__u8 *frame = restore_size(ctx, DRIVER_FRAME4 + DRIVER_TAG);
+
+	return send_ip4(ctx, frame, draw_flow(), DRIVER_TAG, 0);
+}
+
+/* The payload is a short header: its flags, the id's first octet, and a server id of two bytes. */
+SEC("xdp")
+int drive_quic(struct xdp_md *ctx)
+{
+	__u8 *frame = restore_size(ctx, DRIVER_FRAME4);
+	__u32 flow = draw_flow();
+
+	return send_ip4(ctx, frame, flow, 0, (1 + ((__u64)flow * state.quic_ids >> 32)) << 24);
+}
+
+/* Each of 8,192 clients in turn sends the next of a connection's ten packets: SYN, ACK, six more
+ * with data or its acknowledgement, FIN and the last ACK. Then it starts another. */
+SEC("xdp")
+int drive_mixed(struct xdp_md *ctx)
+{
+	__u8 *frame = restore_size(ctx, DRIVER_FRAME4);
+	__u32 client = state.next % 8192, turn = state.next / 8192 + (scramble(client) >> 20);
+	__u64 flags = turn % 10 == 0 ? SYN : turn % 10 == 8 ? FIN | ACK : ACK;
+
+	state.next++;
+	return send_ip4(ctx, frame, scramble(turn / 10 * 8192 + client), 0, flags << 40);
 }
 
 SEC("xdp")
@@ -116,35 +165,6 @@ SEC("xdp")
 int idle(struct xdp_md *ctx)
 {
 	(void)ctx;
-	return XDP_TX;
-}
-
-/* The least that a balancer must do: wrap an IPv4 packet, here for one fixed backend. */
-SEC("xdp")
-int only_wrap(struct xdp_md *ctx)
-{
-	const __u64 addresses = bpf_htonl(0x0a000001) | (__u64)bpf_htonl(0x0a010001) << 32;
-	const __u32 ttl_and_protocol = 64 | 4 << 8;
-	__u32 first;
-	__u8 *frame;
-	__u64 sum;
-
-	if (bpf_xdp_adjust_head(ctx, -20))
-		return XDP_ABORTED;
-	frame = (void *)(long)ctx->data;
-	if (frame + 54 > (__u8 *)(long)ctx->data_end)
-		return XDP_ABORTED;
-	first = 0x45 | (__u32)bpf_htons(bpf_ntohs(AT(__u16, frame, 36)) + 20) << 16;
-	sum = (__u64)first + ttl_and_protocol + (__u32)addresses + (addresses >> 32);
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum += sum >> 16;
-	AT(__u64, frame, 0) = 0x0002fe0000000002;
-	AT(__u32, frame, 8) = 0x01000000;
-	AT(__u16, frame, 12) = bpf_htons(0x0800);
-	AT(__u64, frame, 14) = first;
-	AT(__u32, frame, 22) = ttl_and_protocol | (__u32)~sum << 16;
-	AT(__u64, frame, 26) = addresses;
 	return XDP_TX;
 }
 

@@ -6,6 +6,8 @@
 enum {
 	DRIVER_FRAME4 = 64, /* bytes, without the frame check sequence */
 	DRIVER_FRAME6 = 78,
+	DRIVER_TAG = 4,
+	DRIVER_QUIC_IDS = 100,
 	DRIVER_FIRST_SERVICE = 0xc6120001, /* 198.18.0.1; in IPv6, the end of 2001:db8:5::/96 */
 };
 
@@ -16,6 +18,8 @@ struct driver_state {
 	__u32 services;
 	__u32 flows; /* draw from this many at random; 0: count up from `next` */
 	__u32 next;
+	__u32 quic_ids; /* server ids are drawn from 1 up to this */
+	__u32 unused;
 	__u64 random;
 	__u64 seen, grown; /* repeats so far, and how many found the frame encapsulated */
 	__u64 mark, span;  /* the clock is read at repeat `mark`, and `span` repeats later */

@@ -107,7 +107,7 @@ struct katran katran_open(const char *path, const struct traffic *traffic)
 		PUT(object, "reals", id, backend);
 	}
 	for (uint32_t i = 0; i < traffic->services; i++)
-		add_service(object, i, traffic->kind == TRAFFIC_UDP ? IPPROTO_UDP : IPPROTO_TCP);
+		add_service(object, i, traffic_is_udp(traffic) ? IPPROTO_UDP : IPPROTO_TCP);
 	program = bpf_object__find_program_by_name(object, "balancer_ingress");
 	must(program ? 0 : -1, "balancer_ingress");
 	return (struct katran){ object, bpf_program__fd(program) };

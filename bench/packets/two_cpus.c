@@ -11,8 +11,8 @@
 #include "statistics.h"
 
 enum {
-	ROUNDS = 15,
-	PACKETS = 4000000
+	ROUNDS = 9,
+	PACKETS = 600000
 };
 
 struct runner {
@@ -46,7 +46,8 @@ static double scaling(int program, const struct traffic *traffic)
 	struct runner second = { lane_open("CPU 1", program, traffic, program >= 0), 1, 0 };
 	double ratios[ROUNDS];
 
-	lane_open_flows(&first.lane, 0, traffic->flows);
+	lane_skip_to(&first.lane, 1U << 29);
+	lane_skip_to(&second.lane, 1U << 30);
 	for (int round = 0; round < ROUNDS; round++) {
 		pthread_t thread;
 		double alone;
@@ -66,11 +67,11 @@ static double scaling(int program, const struct traffic *traffic)
 
 void two_cpus_report(const struct bench_case *bench)
 {
-	struct dataplane *dp = balancer_open();
+	struct balancer balancer = balancer_open(bench);
 
-	balancer_serve(dp, bench, LANE_BACKENDS);
 	printf("Two CPUs, %s: %.2f times one", bench->title,
-	       scaling(dataplane_program_fd(dp), &bench->traffic));
+	       scaling(dataplane_program_fd(balancer.dataplane), &bench->traffic));
 	printf(" (aim 1.9; the harness alone: %.2f)\n", scaling(LANE_IDLE, &bench->traffic));
-	dataplane_close(dp);
+	fflush(stdout);
+	balancer_close(&balancer);
 }
