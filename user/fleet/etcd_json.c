@@ -1,50 +1,33 @@
 #include "fleet/etcd_json.h"
 
+#include <openssl/evp.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-static const char base64[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-
 json_t *etcd_encode(const void *bytes, size_t size)
 {
-	char *text = malloc(size / 3 * 4 + 4), *at = text;
-	const uint8_t *in = bytes;
+	char *text = malloc(size / 3 * 4 + 5);
 	json_t *encoded;
 
 	if (!text)
 		return NULL;
-	for (size_t i = 0; i < size; i += 3) {
-		size_t left = size - i;
-		uint32_t group =
-			in[i] << 16 | (left > 1 ? in[i + 1] << 8 : 0) | (left > 2 ? in[i + 2] : 0);
-
-		for (size_t digit = 0; digit < 4; digit++)
-			*at++ = digit <= left ? base64[group >> (18 - 6 * digit) & 63] : '=';
-	}
-	encoded = json_stringn_nocheck(text, at - text);
+	encoded = json_stringn_nocheck(text, EVP_EncodeBlock((uint8_t *)text, bytes, size));
 	free(text);
 	return encoded;
 }
 
 char *etcd_decode(const json_t *encoded, size_t *size)
 {
-	const char *text = json_string_value(encoded) ?: "", *digit;
+	const char *text = json_string_value(encoded) ?: "";
 	char *bytes = calloc(strlen(text) + 1, 1);
-	uint32_t pending = 0, bits = 0;
-	size_t used = 0;
+	int used = bytes ? EVP_DecodeBlock((uint8_t *)bytes, (uint8_t *)text, strlen(text)) : 0;
 
-	for (; bytes && *text && (digit = strchr(base64, *text)); text++) {
-		pending = pending << 6 | (digit - base64);
-		bits += 6;
-		if (bits >= 8) {
-			bits -= 8;
-			bytes[used++] = (char)(pending >> bits);
-		}
-	}
+	/* OpenSSL counts a zero byte for each sign of padding. */
+	used -= (int)strspn(strchrnul(text, '='), "=");
 	if (size)
-		*size = used;
+		*size = used > 0 ? used : 0;
 	return bytes;
 }
 

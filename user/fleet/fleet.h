@@ -1,5 +1,10 @@
-/* A balancer's membership of a fleet: it follows the services and backends in etcd, and reports
- * what it has in force. The last good membership stays in force whatever happens to etcd, and
+/* A fleet is several balancers that take their services and backends from etcd. They need not talk
+ * to each other, because the same membership gives the same tables everywhere.
+ *
+ * The *mirror* keeps a copy of etcd's keys. The *roster* decides which of those values count: it
+ * passes over bad ones, and holds backends whose leases may have ended through no fault of theirs.
+ * The daemon applies the result, and only then is it saved in the run folder and reported back to
+ * etcd under a lease. So the last good membership stays in force whatever happens to etcd, and
  * outlasts a restart. Only fleet_new() blocks. */
 #pragma once
 

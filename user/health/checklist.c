@@ -58,7 +58,7 @@ static void make_group_key(const struct config_service *service, struct group_ke
 	if (service->health.via != VIA_FORWARD)
 		return;
 	key->method.forward = service->forward;
-	key->method.gue_port = service->forward == FORWARD_GUE ? service->gue_port : 0;
+	key->method.gue_port = forward_mode(service->forward)->over_udp ? service->gue_port : 0;
 	key->addresses_digest =
 		XXH3_64bits(service->addresses, service->address_count * sizeof(struct address));
 }
@@ -92,7 +92,7 @@ static struct check_key make_check_key(struct check_group *group,
 	struct check_key key = { .group = group, .backend = backend->address };
 
 	key.has_mac = backend->has_mac && method->health.via == VIA_FORWARD &&
-		      method->forward == FORWARD_L2;
+		      forward_mode(method->forward)->same_link;
 	if (key.has_mac)
 		memcpy(key.mac, backend->mac, sizeof(key.mac));
 	return key;

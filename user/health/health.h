@@ -1,4 +1,13 @@
-/* Health checks, all concurrent on one event loop. Equal checks of one backend are probed once. */
+/* Health checks find out which backends can serve, all side by side on the daemon's event loop.
+ *
+ * A *check* is one method applied to one backend; services that ask for the same share it. The
+ * checklist works out the checks of a configuration, and the scheduler decides when each is run.
+ * One run is a *probe*. It talks to the backend over a *channel*, which is either a socket of the
+ * kernel's or, with `via: forward`, frames built like the balancer's own. Several results in a row
+ * turn the check's *verdict*, and the daemon is then told to build new tables.
+ *
+ * A backend is blamed only for what it did. A probe that this host cannot send leaves the verdict
+ * as it is, and time that the loop stood still is added to a probe's timeout. */
 #pragma once
 
 #include <event2/event.h>

@@ -68,7 +68,7 @@ static void write_reason(const struct probe *probe, const char *fault, char *out
 	if (is_forwarded(probe))
 		snprintf(service, sizeof(service), " of %s by %s",
 			 ADDRESS_TEXT(&probe->target.destination),
-			 config_forward_names[probe->target.method->forward]);
+			 forward_mode(probe->target.method->forward)->name);
 	snprintf(out, size, "%s%s%s: %s", config_check_names[probe->health->type], port, service,
 		 fault);
 	/* Parts of it come from the backend's certificate, or were cut inside a character. */

@@ -10,6 +10,7 @@
 #include "fleet/agreement.h"
 #include "fleet/membership.h"
 #include "fleet/publication.h"
+#include "lib/json_field.h"
 
 static bool starts_with(const char *text, const char *start)
 {
@@ -99,11 +100,6 @@ static void print_text(const char *before, int width, const char *text)
 	json_decref(safe);
 }
 
-static const char *text_of(const json_t *object, const char *field)
-{
-	return json_string_value(json_object_get(object, field));
-}
-
 static void print_lines(const char *label, const json_t *list)
 {
 	for (size_t i = 0; i < json_array_size(list); i++) {
@@ -132,8 +128,9 @@ static void print_balancer(const json_t *report)
 	const json_t *differs = json_object_get(report, "differs"), *point;
 	size_t i;
 
-	printf("\n%s: revision %" PRId64, text_of(report, "node"), etcd_number(report, "revision"));
-	print_text(", release ", 0, text_of(report, "release"));
+	printf("\n%s: revision %" PRId64, json_field_text(report, "node"),
+	       etcd_number(report, "revision"));
+	print_text(", release ", 0, json_field_text(report, "release"));
 	json_array_foreach(differs, i, point)
 		print_text(i ? ", " : ", DISAGREES on ", 0, json_string_value(point));
 	putchar('\n');

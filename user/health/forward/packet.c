@@ -123,7 +123,7 @@ static void prepend_tunnel(struct packet *packet, const struct packet_route *rou
 	struct packet_ends ends = { route->hop.source, route->backend };
 	struct gue_header gue = { .protocol = is_ipv4(packet) ? IPPROTO_IPIP : IPPROTO_IPV6 };
 
-	if (route->forward == FORWARD_IPIP) {
+	if (!forward_mode(route->forward)->over_udp) {
 		prepend_header(packet, &ends, gue.protocol, TUNNEL_TTL);
 		return;
 	}
@@ -137,7 +137,7 @@ void packet_wrap(struct packet *packet, const struct packet_route *route)
 {
 	const struct next_hop *hop = &route->hop;
 
-	if (route->forward != FORWARD_L2)
+	if (forward_mode(route->forward)->tunnel)
 		prepend_tunnel(packet, route);
 	prepend16(packet, is_ipv4(packet) ? ETHERTYPE_IP : ETHERTYPE_IPV6);
 	for (int i = hop->tag_count; i--;) {
