@@ -86,7 +86,7 @@ static bool comes_from(int backend, const char *source)
 static bool lacks_hop(int backend, const char *phrase)
 {
 	const struct config_service *service = &config->services[0];
-	const char *problem = routes_problem(routes, service, &service->backends[backend]);
+	const char *problem = ROUTES_PROBLEM(routes, service, &service->backends[backend]);
 
 	return !hops[backend].resolved && problem && strstr(problem, phrase);
 }
@@ -131,7 +131,7 @@ static void an_empty_neighbour_table_is_filled(void **state)
 		assert_int_equal(hops[i].mtu, 1500);
 		assert_int_equal(hops[i].tag_count, 0);
 		assert_null(
-			routes_problem(routes, config->services, &config->services->backends[i]));
+			ROUTES_PROBLEM(routes, config->services, &config->services->backends[i]));
 	}
 }
 

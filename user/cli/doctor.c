@@ -114,11 +114,12 @@ static int read_forward(const struct cli_args *args, enum config_forward *out)
 	const char *text = cli_value(args, &forward_option)
 				   ?: cli_has(args, &gue_port_option) ? "gue"
 								      : "ipip";
+	int found = forward_find(text);
 
-	for (*out = 0; config_forward_names[*out]; ++*out)
-		if (!strcmp(config_forward_names[*out], text))
-			return 0;
-	return cli_misuse(args, "--forward \"%s\" is not ipip, gue or l2", text);
+	if (found < 0)
+		return cli_misuse(args, "--forward \"%s\" is not ipip, gue or l2", text);
+	*out = found;
+	return 0;
 }
 
 static int read_expected(const struct cli_args *args, const struct nics *nics,
@@ -178,8 +179,8 @@ static int check_backend(const struct cli_args *args, struct doctor *doctor)
 {
 	struct config_range port = { 0 };
 	struct backend_host host;
-	struct error err;
 	struct expected_service expected;
+	struct error err;
 	int status = read_expected(args, &doctor->nics, &expected, &port);
 
 	if (status)

@@ -54,12 +54,13 @@ void interfaces_adopt(struct interfaces *set, const char *pin_dir, enum config_x
 
 int interfaces_attach(struct interfaces *set, const char *name, int program, struct error *notice)
 {
-	int result = links_attach(set->pin_dir, name, program, set->mode, notice);
+	struct error err;
+	int result = links_attach(set->pin_dir, name, program, set->mode, notice, &err);
 	const struct link_info *link;
 
 	list_links(set);
 	if (result)
-		return result;
+		return error_set(notice, result, "%s", err.text);
 	want(set, name);
 	if (*notice->text)
 		log_event(LOG_WARNING, "%s", notice->text);
@@ -114,7 +115,8 @@ void interfaces_restore(struct interfaces *set, const struct interfaces *before,
 		if (!was && !links_detach(set->pin_dir, link->name, &ignored))
 			log_event(LOG_INFO, "%s: detached", link->name);
 		else if (was && was->mode != link->mode)
-			links_attach(set->pin_dir, link->name, program, was->mode, &ignored);
+			links_attach(set->pin_dir, link->name, program, was->mode, &ignored,
+				     &ignored);
 	}
 	*set = *before;
 	list_links(set);

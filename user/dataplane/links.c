@@ -116,7 +116,7 @@ static int create_in_mode(int program, uint32_t ifindex, uint32_t flags)
 
 /* Returns the new link, not yet pinned. */
 static int create(const char *name, uint32_t ifindex, int program, enum config_xdp_mode mode,
-		  struct error *err)
+		  struct error *notice, struct error *err)
 {
 	int fd = create_in_mode(program, ifindex,
 				mode == XDP_MODE_GENERIC ? XDP_FLAGS_SKB_MODE : XDP_FLAGS_DRV_MODE);
@@ -128,16 +128,16 @@ static int create(const char *name, uint32_t ifindex, int program, enum config_x
 	if (mode == XDP_MODE_NATIVE)
 		return explain_native(name, fd, "cannot attach in native mode", err);
 	if (mode == XDP_MODE_AUTO) {
-		explain_native(name, fd, "falling back to generic XDP", err);
+		explain_native(name, fd, "falling back to generic XDP", notice);
 		fd = create_in_mode(program, ifindex, XDP_FLAGS_SKB_MODE);
 	}
 	return fd >= 0 ? fd : error_system(err, fd, "%s: cannot attach in generic mode", name);
 }
 
 static int create_pinned(const char *pin_dir, const char *name, uint32_t ifindex, int program,
-			 enum config_xdp_mode mode, struct error *err)
+			 enum config_xdp_mode mode, struct error *notice, struct error *err)
 {
-	int fd = create(name, ifindex, program, mode, err), result;
+	int fd = create(name, ifindex, program, mode, notice, err), result;
 
 	if (fd < 0)
 		return fd;
@@ -162,9 +162,10 @@ static int change_mode(const char *pin_dir, const struct link_info *link, int pr
 
 	if (result)
 		return result;
-	result = create_pinned(pin_dir, link->name, link->ifindex, program, mode, err);
+	result = create_pinned(pin_dir, link->name, link->ifindex, program, mode, &ignored, err);
 	if (result)
-		create_pinned(pin_dir, link->name, link->ifindex, program, link->mode, &ignored);
+		create_pinned(pin_dir, link->name, link->ifindex, program, link->mode, &ignored,
+			      &ignored);
 	return result;
 }
 
@@ -194,7 +195,7 @@ int links_find_interface(const char *name, struct error *err)
 }
 
 int links_attach(const char *pin_dir, const char *name, int program, enum config_xdp_mode mode,
-		 struct error *err)
+		 struct error *notice, struct error *err)
 {
 	int ifindex = links_find_interface(name, err);
 	struct link_info link;
@@ -202,11 +203,12 @@ int links_attach(const char *pin_dir, const char *name, int program, enum config
 
 	if (ifindex < 0)
 		return ifindex;
-	err->text[0] = '\0';
+	notice->text[0] = '\0';
 	fd = link_open(pin_dir, ifindex, &link);
 	if (fd < 0) {
 		result = check_attachable(pin_dir, name, err);
-		return result ? result : create_pinned(pin_dir, name, ifindex, program, mode, err);
+		return result ? result
+			      : create_pinned(pin_dir, name, ifindex, program, mode, notice, err);
 	}
 	if (mode == XDP_MODE_AUTO || mode == link.mode)
 		result = replace_program(fd, name, program, err);

@@ -14,10 +14,10 @@ struct link_info {
 int links_find_interface(const char *name, struct error *err);
 
 /* Attaches the program, or puts it in place of the one on our link there with no packet lost. A
- * failure leaves the interface as it was. After a fall-back to generic mode, `err` holds the
- * announcement; after any other success it is empty. */
+ * failure leaves the interface as it was. `notice` is empty, or announces a fall-back to generic
+ * mode. */
 int links_attach(const char *pin_dir, const char *name, int program, enum config_xdp_mode mode,
-		 struct error *err);
+		 struct error *notice, struct error *err);
 
 /* -ENOENT if we have no link there. */
 int links_detach(const char *pin_dir, const char *name, struct error *err);

@@ -1,5 +1,4 @@
-/* Follows a client's packet through a backend: tunnel, address, filter, server, and the way back.
- */
+/* Follows a client's packet through a backend: tunnel, address, filter, server and reply. */
 #include "doctor/backend.h"
 
 #include <net/if_arp.h>
@@ -62,8 +61,8 @@ static bool is_contested(const struct backend_host *host, const struct expected_
 		backend_address_on(host, expected->nic, expected->address.family);
 	struct address own, mask;
 
-	if (expected->forward == FORWARD_L2 || !entry)
-		return expected->forward == FORWARD_L2;
+	if (forward_mode(expected->forward)->same_link || !entry)
+		return forward_mode(expected->forward)->same_link;
 	own = backend_address_of(entry->ifa_addr);
 	mask = backend_address_of(entry->ifa_netmask);
 	for (size_t i = 0; i < sizeof(own.bytes); i++)
@@ -222,7 +221,7 @@ void backend_check(struct backend_host *host, struct expected_service expected)
 	bool client_given = expected.client.family == expected.address.family;
 	const struct nic *arrival, *back;
 
-	host->expected_services++;
+	host->checked++;
 	if (!client_given)
 		expected.client = distant_client(expected.address.family);
 	expected.nic = expected.nic ?: guess_interface(host, &expected);
@@ -238,8 +237,8 @@ void backend_check(struct backend_host *host, struct expected_service expected)
 			backend_address_on(host, expected.nic, AF_INET) ? AF_INET : AF_INET6;
 	check_link(host, &expected);
 	check_address(host, &expected);
-	arrival = expected.forward == FORWARD_L2 ? expected.nic
-						 : backend_check_tunnel(host, &expected);
+	arrival = forward_mode(expected.forward)->same_link ? expected.nic
+							    : backend_check_tunnel(host, &expected);
 	back = way_back(host, &expected);
 	if (expected.address.family == AF_INET) {
 		check_rp_filter(host, arrival ?: expected.nic, back);

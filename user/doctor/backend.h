@@ -25,15 +25,14 @@ struct backend_host {
 	struct doctor *doctor;
 	struct ifaddrs *addresses;
 	struct item_set reported; /* see backend_is_news() */
-	struct item_set
-		lacking; /* of struct expected_service: those that an agent has yet to take */
-	size_t expected_services;
+	struct item_set lacking;  /* the expected services that an agent has yet to take */
+	size_t checked;           /* expected services, so far */
 };
 
 int backend_open(struct backend_host *host, struct doctor *doctor, struct error *err);
 void backend_close(struct backend_host *host);
 
-/* The expected_services that a configuration gives this host, or else that the host's own set-up
+/* Checks the services that a configuration gives this host, or else that the host's own set-up
  * suggests. `given` is what the command line adds to each. */
 void backend_check_configured(struct backend_host *host, const struct config *config,
 			      const struct expected_service *given);
@@ -44,8 +43,7 @@ void backend_check(struct backend_host *host, struct expected_service expected);
 const struct nic *backend_check_tunnel(struct backend_host *host,
 				       const struct expected_service *expected);
 
-/* True the first time for this text, so that expected_services do not repeat each other's findings.
- */
+/* True the first time for this text, so that services do not repeat each other's findings. */
 bool backend_is_news(struct backend_host *host, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
 

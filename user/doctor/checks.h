@@ -1,4 +1,8 @@
-/* The checks of `doctor`. Each only reads the host, and adds what it finds. */
+/* `doctor` follows a packet's way and asks at each step what could lose it: the kernel, the daemon,
+ * the interfaces, the routes, and at last the backends themselves, by probes. A check only reads
+ * the host. It adds findings to one list, each fault with the command that mends it, and later
+ * checks use what earlier ones have left in `struct doctor`. backend.h has the checks that run on a
+ * backend. */
 #pragma once
 
 #include "config/config.h"

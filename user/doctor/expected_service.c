@@ -127,7 +127,7 @@ void backend_check_configured(struct backend_host *host, const struct config *co
 				check_service(host, config, service, &service->backends[b].address,
 					      *given);
 	}
-	if (host->expected_services)
+	if (host->checked)
 		return;
 	finding(&host->doctor->findings, LEVEL_ERROR, "config", "",
 		"no service has an address of this host among its backends");
@@ -166,14 +166,14 @@ void backend_check_evident(struct backend_host *host, const struct expected_serv
 	for (size_t i = 0; i < nics->count; i++)
 		if (!given->nic || given->nic == nics->items[i])
 			check_agent_addresses(host, nics->items[i], expected);
-	if (host->expected_services)
+	if (host->checked)
 		return;
 	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
 		expected.address = backend_address_of(entry->ifa_addr);
 		if (is_global(&expected.address) && holds_service_addresses(device_of(host, entry)))
 			backend_check(host, expected);
 	}
-	if (host->expected_services)
+	if (host->checked)
 		return;
 	finding(&host->doctor->findings, LEVEL_ERROR, "address", "",
 		"lo has no service address, and no agent names one");

@@ -3,7 +3,6 @@
 #include <stdlib.h>
 
 #include "doctor/checks.h"
-#include "gue.h"
 #include "lib/clock.h"
 #include "net/route_query.h"
 
@@ -53,7 +52,8 @@ static void report_problem(struct doctor *doctor, const struct config_service *s
 	} else if (!route.exit_count) {
 		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
 		finding_fix(out, "ip route replace %s via GATEWAY", address);
-	} else if (service->forward == FORWARD_L2 && !route.on_link && !backend->has_mac) {
+	} else if (forward_mode(service->forward)->same_link && !route.on_link &&
+		   !backend->has_mac) {
 		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
 		finding_fix(out, "ringlb reload  # after setting `forward: ipip` for %s",
 			    service->name);
@@ -62,17 +62,6 @@ static void report_problem(struct doctor *doctor, const struct config_service *s
 		finding_fix(out, "ping -c 1 %s  # must get an answer",
 			    ADDRESS_TEXT(&route.exits[0].address));
 	}
-}
-
-static uint32_t tunnel_bytes(const struct config_service *service, const struct address *backend)
-{
-	uint32_t bytes = backend->family == AF_INET ? 20 : 40;
-
-	if (service->forward == FORWARD_GUE)
-		bytes += 8 + sizeof(struct gue_header);
-	if (service->second_chance)
-		bytes += sizeof(struct gue_hops) + GUE_MAX_HOPS * address_size(backend);
-	return service->forward == FORWARD_L2 ? 0 : bytes;
 }
 
 /* Clients are taken to send no more than Ethernet's usual 1,500 bytes. */
@@ -136,7 +125,7 @@ static void check_egress(struct survey *survey, const struct config_backend *bac
 static void check_backend(struct survey *survey, const struct config_service *service,
 			  const struct config_backend *backend)
 {
-	const char *problem = routes_problem(survey->routes, service, backend);
+	const char *problem = ROUTES_PROBLEM(survey->routes, service, backend);
 	struct topic path = { TOPIC_PATH, .numbers = { !problem }, .address = backend->address };
 	struct doctor *doctor = survey->doctor;
 	const struct nic *nic;
@@ -153,14 +142,16 @@ static void check_backend(struct survey *survey, const struct config_service *se
 	check_egress(survey, backend, &hop);
 	nic = nics_find(&doctor->nics, routes_device(survey->routes, backend));
 	if (nic)
-		check_mtu(survey, nic, hop.mtu, tunnel_bytes(service, &backend->address));
+		check_mtu(survey, nic, hop.mtu,
+			  forward_overhead(service->forward, backend->address.family,
+					   service->second_chance));
 }
 
 static bool awaits_neighbour(const struct routes *routes, const struct config *config)
 {
 	for (size_t s = 0; s < config->service_count; s++)
 		for (size_t b = 0; b < config->services[s].backend_count; b++)
-			if (routes_problem(routes, &config->services[s],
+			if (ROUTES_PROBLEM(routes, &config->services[s],
 					   &config->services[s].backends[b]))
 				return true;
 	return false;

@@ -73,13 +73,14 @@ static void send_to_backend(const struct round *round, const struct config_servi
 	if (service->health.type != CHECK_PING)
 		to += sprintf(to, " --port %u%s", service->health.port,
 			      service->health.type == CHECK_TCP ? "" : " --udp");
-	if (service->forward == FORWARD_GUE && service->gue_port != CONFIG_DEFAULT_GUE_PORT)
+	if (forward_mode(service->forward)->over_udp &&
+	    service->gue_port != CONFIG_DEFAULT_GUE_PORT)
 		to += sprintf(to, " --gue-port %u", service->gue_port);
-	if (service->forward != FORWARD_L2)
+	if (!forward_mode(service->forward)->same_link)
 		sprintf(to, " --from %s", ADDRESS_TEXT(&hop.source));
 	finding_fix(&round->doctor->findings,
 		    "ringlb doctor --backend --address %s --forward %s%s  # on %s",
-		    ADDRESS_TEXT(&service->addresses[0]), config_forward_names[service->forward],
+		    ADDRESS_TEXT(&service->addresses[0]), forward_mode(service->forward)->name,
 		    more, ADDRESS_TEXT(&backend->address));
 }
 
@@ -87,7 +88,7 @@ static void send_to_backend(const struct round *round, const struct config_servi
 static bool has_failed(struct round *round, const char *check, const struct config_service *service,
 		       const struct config_backend *backend, const struct health_verdict *verdict)
 {
-	if (routes_problem(round->routes, service, backend))
+	if (ROUTES_PROBLEM(round->routes, service, backend))
 		return false;
 	round->passed += verdict->health == HEALTH_UP;
 	if (verdict->health == HEALTH_UNKNOWN)

@@ -40,7 +40,7 @@ static bool has_port(const struct agent_config *agent, const struct expected_ser
 	for (size_t i = 0; i < agent->gue_port_count; i++)
 		if (agent->gue_ports[i] == expected->gue_port)
 			return true;
-	return expected->forward != FORWARD_GUE ||
+	return !forward_mode(expected->forward)->over_udp ||
 	       (!agent->gue_port_count && expected->gue_port == CONFIG_DEFAULT_GUE_PORT);
 }
 
@@ -92,7 +92,7 @@ static void add_needed(json_t *options, const struct agent_config *agent,
 	if (!has_source(agent, expected))
 		add_option(options, "from",
 			   expected->balancer.family ? ADDRESS_TEXT(&expected->balancer) : unknown);
-	if (expected->forward == FORWARD_GUE)
+	if (forward_mode(expected->forward)->over_udp)
 		add_port(options, expected->gue_port);
 }
 
@@ -161,7 +161,7 @@ static void check_agent(struct backend_host *host, const struct agent_report *re
 			name, expected->gue_port);
 	} else {
 		finding(out, LEVEL_OK, "tunnel", address, "the agent on %s unwraps %s", name,
-			config_forward_names[expected->forward]);
+			forward_mode(expected->forward)->name);
 		check_refusals(host, report, expected);
 		return;
 	}
@@ -209,7 +209,7 @@ static void check_receiver(struct backend_host *host, const struct nic *device,
 		finding(out, LEVEL_ERROR, "tunnel", address, "%s takes only the other family",
 			device->name);
 		finding_fix(out, "ip -6 tunnel change %s mode any", SHELL_WORD(device->name));
-	} else if (expected->forward == FORWARD_GUE && !has_fou(expected)) {
+	} else if (forward_mode(expected->forward)->over_udp && !has_fou(expected)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "nothing takes GUE on UDP port %u",
 			expected->gue_port);
 		finding_fix(out, "modprobe fou%s && ip fou add port %u gue%s", ipv4 ? "" : "6",
@@ -220,7 +220,7 @@ static void check_receiver(struct backend_host *host, const struct nic *device,
 		fix_agent(host, &(struct agent_config){ 0 }, expected, "");
 	} else {
 		finding(out, LEVEL_OK, "tunnel", address, "%s unwraps %s", device->name,
-			config_forward_names[expected->forward]);
+			forward_mode(expected->forward)->name);
 	}
 }
 
@@ -230,7 +230,7 @@ static void report_absence(struct backend_host *host, const struct expected_serv
 		"nothing unwraps %s: %s has no agent, and there is no tunnel device (none is "
 		"needed "
 		"with --forward l2)",
-		config_forward_names[expected->forward], expected->nic->name);
+		forward_mode(expected->forward)->name, expected->nic->name);
 	fix_agent(host, &(struct agent_config){ 0 }, expected, "");
 }
 

@@ -95,7 +95,7 @@ static enum obstacle set_source(const struct route *route, const struct config_b
 }
 
 static enum obstacle fill_hop(const struct paths *paths, const struct way *way,
-			      enum config_forward forward, const struct config_backend *backend,
+			      const struct forward_mode *mode, const struct config_backend *backend,
 			      const struct address *source, struct next_hop *hop)
 {
 	if (!way->path)
@@ -109,13 +109,13 @@ static enum obstacle fill_hop(const struct paths *paths, const struct way *way,
 	if (!descend(paths, way, 0, hop))
 		return OBSTACLE_TOO_MANY_TAGS;
 	memcpy(hop->source_mac, way->device->mac, 6);
-	if (set_source(&way->path->route, backend, source, hop) && forward != FORWARD_L2)
+	if (set_source(&way->path->route, backend, source, hop) && !mode->same_link)
 		return OBSTACLE_NO_SOURCE;
-	if (forward == FORWARD_L2 && backend->has_mac) {
+	if (mode->same_link && backend->has_mac) {
 		memcpy(hop->destination_mac, backend->mac, 6);
 		return OBSTACLE_NONE;
 	}
-	if (forward == FORWARD_L2 && !way->path->route.on_link)
+	if (mode->same_link && !way->path->route.on_link)
 		return OBSTACLE_NOT_ON_LINK;
 	if (!merit(way->neighbour))
 		return OBSTACLE_NO_MAC;
@@ -133,7 +133,7 @@ void routes_next_hop(const struct routes *routes, const struct config *config,
 	struct way way = find_way(paths, backend);
 
 	memset(out, 0, sizeof(*out));
-	if (fill_hop(paths, &way, service->forward, backend, source, out)) {
+	if (fill_hop(paths, &way, forward_mode(service->forward), backend, source, out)) {
 		memset(out, 0, sizeof(*out));
 		return;
 	}
@@ -144,10 +144,9 @@ void routes_next_hop(const struct routes *routes, const struct config *config,
 		out->mtu = way.device->mtu;
 }
 
-#define SAY(...) (snprintf(problem, sizeof(problem), __VA_ARGS__), problem)
-static char problem[256];
+#define SAY(...) (snprintf(text, ROUTES_TEXT_SIZE, __VA_ARGS__), text)
 
-static const char *explain_no_mac(const struct way *way)
+static const char *explain_no_mac(const struct way *way, char text[ROUTES_TEXT_SIZE])
 {
 	const struct address *address = &way->exit->address;
 	int error = way->neighbour ? way->neighbour->error : -ENOMEM;
@@ -167,15 +166,15 @@ static const char *explain_no_mac(const struct way *way)
 		   address->family == AF_INET ? "ARP" : "neighbour discovery", way->device->name);
 }
 
-const char *routes_problem(const struct routes *routes, const struct config_service *service,
-			   const struct config_backend *backend)
+const char *routes_explain(const struct routes *routes, const struct config_service *service,
+			   const struct config_backend *backend, char text[ROUTES_TEXT_SIZE])
 {
 	const struct paths *paths = routes_paths(routes);
 	bool ipv4 = backend->address.family == AF_INET;
 	struct way way = find_way(paths, backend);
 	struct next_hop hop;
 
-	switch (fill_hop(paths, &way, service->forward, backend,
+	switch (fill_hop(paths, &way, forward_mode(service->forward), backend,
 			 ipv4 ? &paths->source4 : &paths->source6, &hop)) {
 	case OBSTACLE_NONE:
 		break;
@@ -199,9 +198,17 @@ const char *routes_problem(const struct routes *routes, const struct config_serv
 		return SAY("this host has no IPv%d address for the tunnel; add one, or set source",
 			   ipv4 ? 4 : 6);
 	case OBSTACLE_NO_MAC:
-		return explain_no_mac(&way);
+		return explain_no_mac(&way, text);
 	}
 	return NULL;
+}
+
+const char *routes_problem(const struct routes *routes, const struct config_service *service,
+			   const struct config_backend *backend)
+{
+	static char text[ROUTES_TEXT_SIZE];
+
+	return routes_explain(routes, service, backend, text);
 }
 
 bool routes_leave_by(const struct routes *routes, const struct config_backend *backend,

@@ -8,19 +8,21 @@ enum {
 	MOST_LINES = 10 /* one gateway may take thousands of backends with it */
 };
 
-static const char *find_problem(const struct routes *routes, const struct path *path)
+static const char *find_problem(const struct routes *routes, const struct path *path,
+				char text[ROUTES_TEXT_SIZE])
 {
-	const char *problem = NULL;
+	struct config_backend backend = { .address = path->backend };
+	struct config_service service = { 0 };
 
-	for (unsigned int use = 1; use <= path->uses && !problem; use <<= 1) {
-		struct config_backend backend = { path->backend, .has_mac = use == USE_GIVEN_MAC };
-		struct config_service service = { .forward = use == USE_TUNNEL ? FORWARD_IPIP
-									       : FORWARD_L2 };
+	for (service.forward = 0; service.forward < FORWARD_COUNT; service.forward++) {
+		bool used = path->uses & 1 << service.forward;
 
-		if (path->uses & use)
-			problem = routes_problem(routes, &service, &backend);
+		backend.has_mac = !used && path->uses & USE_GIVEN_MAC &&
+				  forward_mode(service.forward)->same_link;
+		if ((used || backend.has_mac) && routes_explain(routes, &service, &backend, text))
+			return text;
 	}
-	return problem;
+	return NULL;
 }
 
 void next_hop_log_changes(const struct routes *routes)
@@ -30,7 +32,8 @@ void next_hop_log_changes(const struct routes *routes)
 
 	for (size_t i = 0; i < set->count; i++) {
 		struct path *path = set->items[i];
-		const char *problem = find_problem(routes, path);
+		char text[ROUTES_TEXT_SIZE];
+		const char *problem = find_problem(routes, path, text);
 
 		if (path->logged_lost == (problem != NULL))
 			continue;

@@ -70,10 +70,10 @@ static int want_backends(struct paths *paths, const struct config_service *servi
 
 		if (!path)
 			return -ENOMEM;
-		if (service->forward == FORWARD_L2)
-			path->wanted |= backend->has_mac ? USE_GIVEN_MAC : USE_L2;
+		if (forward_mode(service->forward)->same_link && backend->has_mac)
+			path->wanted |= USE_GIVEN_MAC;
 		else
-			path->wanted |= USE_TUNNEL;
+			path->wanted |= 1 << service->forward;
 	}
 	return 0;
 }

@@ -6,12 +6,13 @@
 #include "net/devices.h"
 #include "net/neighbours.h"
 
-/* How services send to a backend; one bit each. */
-enum path_use {
-	USE_TUNNEL = 1,
-	USE_L2 = 2,
-	USE_GIVEN_MAC = 4, /* l2, to the MAC in the file */
+/* How services send to a backend: a bit for each forwarding mode, and this one for a mode that
+ * stays on the link and is given the MAC. */
+enum {
+	USE_GIVEN_MAC = 1 << FORWARD_COUNT
 };
+
+_Static_assert(USE_GIVEN_MAC <= UINT8_MAX, "the uses fit a byte");
 
 struct path {
 	struct address backend;

@@ -1,10 +1,20 @@
-/* Next hops for backends, taken from the kernel's routes, devices and neighbours and kept fresh. */
+/* The XDP program sends frames without the kernel's help, so it must be told each backend's device,
+ * MACs, tags, source address and MTU. This folder finds them as the kernel would. It keeps a copy
+ * of the host's devices, asks for the route to each backend, and has the kernel verify the
+ * neighbours on those routes, since no ordinary traffic does that for it.
+ *
+ * The copy follows the kernel's notices, and slow rounds catch what the kernel does not announce.
+ * Every question below is answered from memory, so it is cheap and cannot fail. */
 #pragma once
 
 #include <event2/event.h>
 
 #include "config/config.h"
 #include "dataplane/next_hop.h"
+
+enum {
+	ROUTES_TEXT_SIZE = 256
+};
 
 struct routes;
 
@@ -24,7 +34,13 @@ void routes_next_hop(const struct routes *routes, const struct config *config,
 		     const struct config_service *service, const struct config_backend *backend,
 		     struct next_hop *out);
 
-/* NULL, or why the backend is unresolved, with the remedy. Valid until the next call. */
+/* NULL, or why the backend is unresolved, with the remedy, in `text`. */
+const char *routes_explain(const struct routes *routes, const struct config_service *service,
+			   const struct config_backend *backend, char text[ROUTES_TEXT_SIZE]);
+/* The same, in storage that lasts to the end of the enclosing block. */
+#define ROUTES_PROBLEM(routes, service, backend)                                                   \
+	routes_explain(routes, service, backend, (char[ROUTES_TEXT_SIZE]){ 0 })
+/* The same, valid until the next call. */
 const char *routes_problem(const struct routes *routes, const struct config_service *service,
 			   const struct config_backend *backend);
 
