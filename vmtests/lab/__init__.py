@@ -14,7 +14,7 @@ network.py draws the topology. Whatever exists in both families is a dictionary 
 """
 
 from .addresses import ECHO_PORT, FAMILIES, HTTP_PORT, SERVICE
-from .clients import Connection, Pool, ask_tcp, ask_udp, echo_bulk, http_get
+from .clients import Connection, DatagramPool, Pool, ask_tcp, ask_udp, echo_bulk, http_get
 from .host import RINGLB, CommandFailed, Daemon, Host
 from .load import DatagramLoad, HttpLoad
 from .network import Lab
@@ -24,7 +24,7 @@ from .sandbox import unavailable
 
 __all__ = [
     "ECHO_PORT", "FAMILIES", "HTTP_PORT", "RINGLB", "SERVICE",
-    "Backend", "Balancer", "CommandFailed", "Connection", "Daemon", "DatagramLoad", "Host",
-    "HttpLoad", "Lab", "Pool",
+    "Backend", "Balancer", "CommandFailed", "Connection", "Daemon", "DatagramLoad", "DatagramPool",
+    "Host", "HttpLoad", "Lab", "Pool",
     "ask_tcp", "ask_udp", "echo_bulk", "http_get", "service", "unavailable", "wait_for",
 ]

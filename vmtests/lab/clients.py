@@ -101,9 +101,17 @@ class Pool:
         """Adds connections, to the pool's address unless another is given, and returns them."""
         before = len(self.connections)
         for _ in range(count):
-            client = _connect(self._host, address or self._address, self._port, 0, 10)
-            self.connections.append(Connection(client, client.getsockname()[1], _greeting(client)))
+            client, backend = self._connect(address or self._address)
+            self.connections.append(Connection(client, client.getsockname()[1], backend))
         return self.connections[before:]
+
+    def _connect(self, address: str) -> tuple[socket.socket, str]:
+        client = _connect(self._host, address, self._port, 0, 10)
+        return client, _greeting(client)
+
+    def _fault(self, connection: Connection) -> str | None:
+        """Reads the answer to a probe."""
+        return None if connection.socket.recv(1) == b"." else "closed by the server"
 
     def close(self, connections: list[Connection] | None = None) -> None:
         """Closes and forgets the given connections, or all."""
@@ -126,10 +134,26 @@ class Pool:
             while waiting.get_map() and (ready := waiting.select(deadline - time.monotonic())):
                 for key, _ in ready:
                     waiting.unregister(key.fileobj)
-                    _read_probe(key.data)
+                    try:
+                        key.data.fault = self._fault(key.data)
+                    except OSError as error:
+                        key.data.fault = str(error)
             for key in waiting.get_map().values():
                 key.data.fault = f"no answer in {timeout:g} s"
         return [connection for connection in self.connections if connection.fault]
+
+
+class DatagramPool(Pool):
+    """The same of UDP flows. One breaks when another backend answers it, or none does."""
+
+    def _connect(self, address: str) -> tuple[socket.socket, str]:
+        client = _connect(self._host, address, self._port, 0, 10, socket.SOCK_DGRAM)
+        client.send(b".")
+        return client, client.recv(256).split()[0].decode()
+
+    def _fault(self, connection: Connection) -> str | None:
+        name = connection.socket.recv(256).split()[0].decode()
+        return None if name == connection.backend else f"moved to {name}"
 
 
 def _send_probe(connection: Connection) -> bool:
@@ -138,11 +162,3 @@ def _send_probe(connection: Connection) -> bool:
     except OSError as error:
         connection.fault = str(error)
     return not connection.fault
-
-
-def _read_probe(connection: Connection) -> None:
-    try:
-        if connection.socket.recv(1) != b".":
-            connection.fault = "closed by the server"
-    except OSError as error:
-        connection.fault = str(error)

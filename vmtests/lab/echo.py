@@ -8,6 +8,8 @@ import selectors
 import socket
 import sys
 
+SO_RCVBUFFORCE = 33
+
 
 def bound(kind: int, port: int) -> socket.socket:
     server = socket.socket(socket.AF_INET6, kind)
@@ -36,6 +38,7 @@ def echo(selector: selectors.BaseSelector, connection: socket.socket) -> None:
 
 def serve(greeting: bytes, port: int) -> None:
     datagrams = bound(socket.SOCK_DGRAM, port)
+    datagrams.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 22)  # for a whole pool's probes
     datagrams.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
     listener = bound(socket.SOCK_STREAM, port)
     listener.listen(4096)

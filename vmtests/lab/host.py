@@ -78,6 +78,7 @@ class Host:
         self.name = name
         self.address: dict[int, str] = {}  # of eth0, by family
         self.daemons: list[Daemon] = []
+        self.program = RINGLB  # the ringlb that is installed here
         self.folder = sandbox.folder / name
         self.run_dir = self.folder / "run"
         self.pin_dir = self.folder / "bpf/ringlb"
@@ -119,7 +120,7 @@ class Host:
         return self.daemons[-1]
 
     def ringlb(self, *words: object, check: bool = True) -> subprocess.CompletedProcess[str]:
-        return self.run(RINGLB, *words, check=check)
+        return self.run(self.program, *words, check=check)
 
     def ringlb_json(self, *words: object) -> Any:
         return json.loads(self.ringlb(*words, "--json").stdout)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .addresses import ECHO_PORT, HTTP_PORT, SERVICE, TUNNEL_SOURCES
-from .host import RINGLB, CommandFailed, Daemon, Host
+from .host import CommandFailed, Daemon, Host
 from .polling import wait_for
 
 NGINX = """daemon off;
@@ -57,7 +57,7 @@ class Balancer(Host):
         """Returns once `status` answers. Without `services`, the file stays as it is."""
         if services is not None:
             self.configure(services, **keys)
-        self.daemon = self.spawn(RINGLB, "run", "-c", self.config_path)
+        self.daemon = self.spawn(self.program, "run", "-c", self.config_path)
         self.wait_until_ready(self.daemon)
         return self.daemon
 
@@ -112,6 +112,12 @@ class Backend(Host):
         daemon = self.spawn("nginx", "-e", "stderr", "-c", self.write(f"nginx-{port}.conf", text))
         self.wait_for_port(daemon, port)
         return daemon
+
+    def listen(self, port: int) -> socket.socket:
+        """Passes some thousands of TCP checks in both families, until it is closed."""
+        with self.network():
+            return socket.create_server(("::", port), family=socket.AF_INET6, backlog=4096,
+                                        dualstack_ipv6=True)
 
     def start_echo(self, port: int = ECHO_PORT) -> Daemon:
         """TCP and UDP; see echo.py."""
