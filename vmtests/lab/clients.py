@@ -7,7 +7,9 @@ import http.client
 import random
 import selectors
 import socket
+import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .addresses import ECHO_PORT, HTTP_PORT, family_of
@@ -118,6 +120,23 @@ class Pool:
         for connection in list(self.connections if connections is None else connections):
             connection.socket.close()
             self.connections.remove(connection)
+
+    @contextlib.contextmanager
+    def chatting(self, connections: list[Connection]) -> Iterator[None]:
+        """Checks these connections again and again, for as long as the block runs."""
+        stopping = threading.Event()
+
+        def chat() -> None:
+            while not stopping.wait(0.002):
+                self.check(connections, timeout=30)
+
+        with concurrent.futures.ThreadPoolExecutor(1) as background:
+            chatter = background.submit(chat)
+            try:
+                yield
+            finally:
+                stopping.set()
+        chatter.result()
 
     def spread(self) -> collections.Counter[str]:
         """Unbroken connections by backend."""

@@ -140,6 +140,12 @@ class Host:
                     raise ValueError(f"{key} would change the machine, not only {self.name}")
                 Path("/proc/sys", key.replace(".", "/")).write_text(str(value))
 
+    def limit_run_dir(self, size: str = "256k") -> None:
+        """Makes the run folder a small file system of its own, which a test can fill."""
+        self.run_dir.mkdir()
+        self.run("mount", "-t", "tmpfs", "-o", f"size={size},mode=755", "run", self.run_dir)
+        self.run_dir = Path(f"/proc/{self._pid}/root{self.run_dir}")
+
     def write(self, name: str, text: str) -> Path:
         path = self.folder / name
         path.write_text(text)
