@@ -28,14 +28,14 @@ enum {
 
 struct bench {
 	struct event_base *base;
-	struct metrics_source source;
+	struct snapshot_source source;
 	struct config *config;
 	struct metrics *metrics;
 	struct evbuffer *reply;
 	size_t most_in_a_turn;
 };
 
-static void describe(void *context, struct metrics_source *out)
+static void describe(void *context, struct snapshot_source *out)
 {
 	const struct bench *bench = context;
 

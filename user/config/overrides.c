@@ -36,47 +36,47 @@ int overrides_save(const char *run_dir, json_t *overrides, struct error *err)
 	return result;
 }
 
-static int check_target(const struct request *request, const struct config *config,
+static int check_target(const struct override_change *change, const struct config *config,
 			struct error *err)
 {
-	const struct config_service *service = config_find_service(config, request->service);
-	bool is_member = service && config_find_backend(service, &request->address);
+	const struct config_service *service = config_find_service(config, change->service);
+	bool is_member = service && config_find_backend(service, &change->address);
 
 	if (!service)
 		return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them",
-				 QUOTED(request->service));
-	if (is_member && request->command == REQUEST_BACKEND_ADD)
+				 QUOTED(change->service));
+	if (is_member && change->verb == OVERRIDE_ADD)
 		return error_set(err, -EEXIST,
 				 "service %s already has the backend %s; `ringlb backend weight` "
 				 "and `ringlb backend enable` change one",
-				 QUOTED(request->service), ADDRESS_TEXT(&request->address));
-	if (!is_member && request->command != REQUEST_BACKEND_ADD)
+				 QUOTED(change->service), ADDRESS_TEXT(&change->address));
+	if (!is_member && change->verb != OVERRIDE_ADD)
 		return error_set(err, -ENOENT,
 				 "service %s has no backend %s; `ringlb status` lists them",
-				 QUOTED(request->service), ADDRESS_TEXT(&request->address));
+				 QUOTED(change->service), ADDRESS_TEXT(&change->address));
 	return 0;
 }
 
 /* What says no more than the configuration does is left out, so that the file rules again. */
-static void edit_entry(json_t *entry, const struct request *request,
+static void edit_entry(json_t *entry, const struct override_change *change,
 		       const struct config_backend *listed)
 {
-	bool drain = request->command == REQUEST_BACKEND_DRAIN;
+	bool drain = change->verb == OVERRIDE_DRAIN;
 
-	if (request->command == REQUEST_BACKEND_ADD || request->command == REQUEST_BACKEND_REMOVE)
+	if (change->verb == OVERRIDE_ADD || change->verb == OVERRIDE_REMOVE)
 		json_object_clear(entry);
-	if (request->command == REQUEST_BACKEND_ADD && !listed)
+	if (change->verb == OVERRIDE_ADD && !listed)
 		json_object_set_new(entry, "member", json_true());
-	if (request->command == REQUEST_BACKEND_REMOVE && listed)
+	if (change->verb == OVERRIDE_REMOVE && listed)
 		json_object_set_new(entry, "member", json_false());
-	if (drain || (request->command == REQUEST_BACKEND_ENABLE && listed && listed->drain))
+	if (drain || (change->verb == OVERRIDE_ENABLE && listed && listed->drain))
 		json_object_set_new(entry, "drain", json_boolean(drain));
-	else if (request->command == REQUEST_BACKEND_ENABLE)
+	else if (change->verb == OVERRIDE_ENABLE)
 		json_object_del(entry, "drain");
-	if (request->weight >= 0)
-		json_object_set_new(entry, "weight", json_integer(request->weight));
-	if (*request->name)
-		json_object_set_new(entry, "name", json_string(request->name));
+	if (change->weight >= 0)
+		json_object_set_new(entry, "weight", json_integer(change->weight));
+	if (*change->name)
+		json_object_set_new(entry, "name", json_string(change->name));
 }
 
 static json_t *object_at(json_t *parent, const char *key)
@@ -86,33 +86,32 @@ static json_t *object_at(json_t *parent, const char *key)
 	return json_object_get(parent, key);
 }
 
-int overrides_change(const json_t *overrides, const struct request *request,
+int overrides_change(const json_t *overrides, const struct override_change *change,
 		     const struct config *base, const struct config *in_force, json_t **out,
 		     struct error *err)
 {
-	const struct config_service *service = config_find_service(base, request->service);
-	const char *address = ADDRESS_TEXT(&request->address);
+	const struct config_service *service = config_find_service(base, change->service);
+	const char *address = ADDRESS_TEXT(&change->address);
 	json_t *entries, *entry;
 	int result;
 
-	if (request->command == REQUEST_BACKEND_RESET) {
+	if (change->verb == OVERRIDE_RESET) {
 		*out = json_object();
 		return 0;
 	}
-	result = check_target(request, in_force, err);
+	result = check_target(change, in_force, err);
 	if (result)
 		return result;
 	*out = json_deep_copy(overrides);
-	entries = object_at(*out, request->service);
+	entries = object_at(*out, change->service);
 	entry = object_at(entries, address);
 	if (!entry)
 		return error_system(err, -ENOMEM, "cannot keep the change");
-	edit_entry(entry, request,
-		   service ? config_find_backend(service, &request->address) : NULL);
+	edit_entry(entry, change, service ? config_find_backend(service, &change->address) : NULL);
 	if (!json_object_size(entry))
 		json_object_del(entries, address);
 	if (!json_object_size(entries))
-		json_object_del(*out, request->service);
+		json_object_del(*out, change->service);
 	return 0;
 }
 
@@ -147,7 +146,7 @@ static int apply_entry(const json_t *entry, const struct address *address, struc
 	return config_add_backend(config, service, &added, err);
 }
 
-int overrides_apply(json_t *overrides, const struct request *request, struct config *config,
+int overrides_apply(json_t *overrides, const struct override_change *change, struct config *config,
 		    struct error *err)
 {
 	const char *name, *text;
@@ -163,8 +162,8 @@ int overrides_apply(json_t *overrides, const struct request *request, struct con
 			if (!service || address_parse(text, &address))
 				continue;
 			result = apply_entry(entry, &address, config, service, err);
-			if (result && request && !strcmp(request->service, name) &&
-			    address_equal(&request->address, &address))
+			if (result && change && !strcmp(change->service, name) &&
+			    address_equal(&change->address, &address))
 				return result;
 			if (result)
 				log_event(LOG_WARNING, "left out the added backend %s: %s", text,

@@ -10,7 +10,8 @@
 #include "control/request.h"
 
 enum {
-	CONTROL_MAX_REQUEST = 65536
+	CONTROL_MAX_REQUEST = 65536,
+	CONTROL_PIECE_BYTES = 128 << 10, /* about what a stream prints in one turn of the loop */
 };
 
 /* The client's side. Borrows `request`. A reply that holds an error is a failure with that text;
@@ -20,9 +21,28 @@ int control_ask(const char *run_dir, const json_t *request, json_t **reply, stru
 /* Binds or connects `fd`, however long the folder's path. Zero or a negative errno. */
 int control_reach(int fd, const char *run_dir, int (*how)(int, const struct sockaddr *, socklen_t));
 
+enum control_progress {
+	CONTROL_DONE,
+	CONTROL_MORE,  /* call again once this piece is sent */
+	CONTROL_LATER, /* the same, after a pause of some milliseconds */
+};
+
+/* The rest of a long reply. `more` appends a piece, which may be empty, and returns within a few
+ * milliseconds. `release` is called once, also if the client leaves early. */
+struct control_stream {
+	enum control_progress (*more)(void *state, struct evbuffer *out);
+	void (*release)(void *state);
+	void *state;
+};
+
+struct control_reply {
+	struct evbuffer *out;
+	struct control_stream stream; /* optional, and only for a handler that succeeds */
+};
+
 /* Writes a JSON object to `reply`, or nothing for an empty one. */
-typedef int control_handler(void *context, const struct request *request, struct evbuffer *reply,
-			    struct error *err);
+typedef int control_handler(void *context, const struct request *request,
+			    struct control_reply *reply, struct error *err);
 
 struct control;
 
@@ -36,5 +56,6 @@ void control_answer_questions(struct control *control);
 
 /* Appends the value and drops the reference. */
 void control_add_json(struct evbuffer *reply, json_t *value);
-/* Appends a JSON string; bytes that are not UTF-8 become '?'. */
+/* A JSON string, made or appended; bytes that are not UTF-8 become '?'. */
+json_t *control_text(const char *text);
 void control_add_text(struct evbuffer *reply, const char *text);

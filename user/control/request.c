@@ -6,36 +6,22 @@
 
 #include "lib/text.h"
 
-enum field {
-	SERVICE = 1,
-	ADDRESS = 2,
-	INTERFACE = 4,
-	WEIGHT = 8,
-	NAME = 16
-};
-
 static const char *const field_names[] = {
 	"service", "address", "interface", "weight", "name", NULL
 };
 
+#define REQUEST_ROW(constant, handler, name, effect, needs, allows)                                \
+	{ name, REQUEST_##effect, needs, allows },
 static const struct {
 	const char *name;
+	enum request_effect effect;
 	unsigned int needs, allows;
-} commands[REQUEST_COUNT] = {
-	[REQUEST_STATUS] = { "status", 0, SERVICE },
-	[REQUEST_CONFIG] = { "config", 0, 0 },
-	[REQUEST_RELOAD] = { "reload", 0, 0 },
-	[REQUEST_ATTACH] = { "attach", INTERFACE, 0 },
-	[REQUEST_DETACH] = { "detach", INTERFACE, 0 },
-	[REQUEST_WITHDRAW] = { "withdraw", 0, 0 },
-	[REQUEST_ANNOUNCE] = { "announce", 0, 0 },
-	[REQUEST_BACKEND_ADD] = { "backend add", SERVICE | ADDRESS, WEIGHT | NAME },
-	[REQUEST_BACKEND_REMOVE] = { "backend remove", SERVICE | ADDRESS, 0 },
-	[REQUEST_BACKEND_DRAIN] = { "backend drain", SERVICE | ADDRESS, 0 },
-	[REQUEST_BACKEND_ENABLE] = { "backend enable", SERVICE | ADDRESS, 0 },
-	[REQUEST_BACKEND_WEIGHT] = { "backend weight", SERVICE | ADDRESS | WEIGHT, 0 },
-	[REQUEST_BACKEND_RESET] = { "backend reset", 0, 0 },
-};
+} commands[REQUEST_COUNT] = { REQUESTS(REQUEST_ROW) };
+
+enum request_effect request_effect(enum request_command command)
+{
+	return commands[command].effect;
+}
 
 const char *request_name(enum request_command command)
 {
@@ -53,20 +39,20 @@ static int read_text(const char *key, const json_t *value, char *to, size_t size
 	return 0;
 }
 
-static int read_field(enum field field, const char *key, const json_t *value, struct request *out,
-		      struct error *err)
+static int read_field(enum request_field field, const char *key, const json_t *value,
+		      struct request *out, struct error *err)
 {
 	const char *text = json_is_string(value) ? json_string_value(value) : "";
 	json_int_t number = json_is_integer(value) ? json_integer_value(value) : -1;
 
 	switch (field) {
-	case SERVICE:
+	case FIELD_SERVICE:
 		return read_text(key, value, out->service, sizeof(out->service), err);
-	case NAME:
+	case FIELD_NAME:
 		return read_text(key, value, out->name, sizeof(out->name), err);
-	case INTERFACE:
+	case FIELD_INTERFACE:
 		return read_text(key, value, out->interface, sizeof(out->interface), err);
-	case ADDRESS:
+	case FIELD_ADDRESS:
 		if (address_parse(text, &out->address))
 			return error_set(err, -EINVAL, "%s is not an IPv4 or IPv6 address",
 					 QUOTED(text));

@@ -1,28 +1,51 @@
-/* A request on the control socket, parsed and checked. The fields of its JSON, where they apply:
- * "command", "service", "address", "interface", "weight" and "name". */
+/* The requests of the control socket. To add one, give it a row below and write its handler,
+ * request_NAME(), in a file under daemon/requests/. */
 #pragma once
 
 #include "config/config.h"
 
-enum request_command {
-	REQUEST_STATUS,
-	REQUEST_CONFIG,
-	REQUEST_FIRST_CHANGE,
-	REQUEST_RELOAD = REQUEST_FIRST_CHANGE,
-	REQUEST_ATTACH,
-	REQUEST_DETACH,
-	REQUEST_WITHDRAW,
-	REQUEST_ANNOUNCE,
-	REQUEST_BACKEND_ADD,
-	REQUEST_BACKEND_REMOVE,
-	REQUEST_BACKEND_DRAIN,
-	REQUEST_BACKEND_ENABLE,
-	REQUEST_BACKEND_WEIGHT,
-	REQUEST_BACKEND_RESET,
-	REQUEST_COUNT
+/* What a request's JSON may hold beside "command". */
+enum request_field {
+	FIELD_SERVICE = 1 << 0,
+	FIELD_ADDRESS = 1 << 1,
+	FIELD_INTERFACE = 1 << 2,
+	FIELD_WEIGHT = 1 << 3,
+	FIELD_NAME = 1 << 4,
+};
+#define FIELDS_OF_BACKEND (FIELD_SERVICE | FIELD_ADDRESS)
+
+enum request_effect {
+	REQUEST_READS, /* is answered even in the middle of a long change */
+	REQUEST_CHANGES,
 };
 
-/* What was not given is empty, and the weight -1. */
+/* X(constant, handler, name on the socket, effect, fields that it needs, fields that it allows) */
+// clang-format off
+#define REQUESTS(X) \
+	X(STATUS, status, "status", READS, 0, FIELD_SERVICE) \
+	X(CONFIG, config, "config", READS, 0, 0) \
+	X(RELOAD, reload, "reload", CHANGES, 0, 0) \
+	X(ATTACH, attach, "attach", CHANGES, FIELD_INTERFACE, 0) \
+	X(DETACH, detach, "detach", CHANGES, FIELD_INTERFACE, 0) \
+	X(WITHDRAW, withdraw, "withdraw", CHANGES, 0, 0) \
+	X(ANNOUNCE, announce, "announce", CHANGES, 0, 0) \
+	X(BACKEND_ADD, backend_add, "backend add", CHANGES, FIELDS_OF_BACKEND, \
+	  FIELD_WEIGHT | FIELD_NAME) \
+	X(BACKEND_REMOVE, backend_remove, "backend remove", CHANGES, FIELDS_OF_BACKEND, 0) \
+	X(BACKEND_DRAIN, backend_drain, "backend drain", CHANGES, FIELDS_OF_BACKEND, 0) \
+	X(BACKEND_ENABLE, backend_enable, "backend enable", CHANGES, FIELDS_OF_BACKEND, 0) \
+	X(BACKEND_WEIGHT, backend_weight, "backend weight", CHANGES, \
+	  FIELDS_OF_BACKEND | FIELD_WEIGHT, 0) \
+	X(BACKEND_RESET, backend_reset, "backend reset", CHANGES, 0, 0)
+
+#define REQUEST_CONSTANT(constant, ...) REQUEST_##constant,
+enum request_command {
+	REQUESTS(REQUEST_CONSTANT)
+	REQUEST_COUNT
+};
+// clang-format on
+
+/* A request, parsed and checked. What was not given is empty, and the weight -1. */
 struct request {
 	enum request_command command;
 	char service[CONFIG_NAME_SIZE], name[CONFIG_NAME_SIZE];
@@ -35,3 +58,4 @@ int request_parse(const void *line, size_t size, struct request *out, struct err
 
 /* "status", "backend add", ... */
 const char *request_name(enum request_command command);
+enum request_effect request_effect(enum request_command command);

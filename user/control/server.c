@@ -3,15 +3,19 @@
 
 #include <errno.h>
 #include <limits.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "lib/clock.h"
+
 enum {
 	MAX_CLIENTS = 128,
-	IDLE_SECONDS = 30
+	IDLE_SECONDS = 30,
+	PAUSE_MS = 20,
 };
 
 enum client_phase {
@@ -19,7 +23,8 @@ enum client_phase {
 	CLIENT_READING,
 	CLIENT_WAITING,
 	CLIENT_SERVED,
-	CLIENT_WRITING
+	CLIENT_WRITING,
+	CLIENT_PAUSED, /* its stream has nothing to say yet */
 };
 
 struct client {
@@ -30,6 +35,8 @@ struct client {
 	struct event *event;
 	struct evbuffer *buffer; /* the request, and then the reply */
 	struct request request;
+	struct control_stream stream;
+	enum control_progress progress; /* of the stream */
 };
 
 struct control {
@@ -55,7 +62,7 @@ void control_add_json(struct evbuffer *reply, json_t *value)
 	json_decref(value);
 }
 
-void control_add_text(struct evbuffer *reply, const char *text)
+json_t *control_text(const char *text)
 {
 	json_t *value = json_string(text);
 	char *plain = value ? NULL : strdup(text);
@@ -63,12 +70,21 @@ void control_add_text(struct evbuffer *reply, const char *text)
 	for (char *at = plain; at && *at; at++)
 		if (*at & 0x80)
 			*at = '?';
-	control_add_json(reply, plain ? json_string(plain) : value);
+	if (plain)
+		value = json_string(plain);
 	free(plain);
+	return value;
+}
+
+void control_add_text(struct evbuffer *reply, const char *text)
+{
+	control_add_json(reply, control_text(text));
 }
 
 static void drop_client(struct client *client)
 {
+	if (client->stream.release)
+		client->stream.release(client->stream.state);
 	if (client->event)
 		event_free(client->event);
 	if (client->buffer)
@@ -96,7 +112,9 @@ static void start_reply(struct client *client, int result, const struct error *e
 		control_add_text(client->buffer, err->text);
 		evbuffer_add_printf(client->buffer, "}");
 	}
-	evbuffer_add_printf(client->buffer, evbuffer_get_length(client->buffer) ? "\n" : "{}\n");
+	if (client->progress == CONTROL_DONE)
+		evbuffer_add_printf(client->buffer,
+				    evbuffer_get_length(client->buffer) ? "\n" : "{}\n");
 	client->phase = CLIENT_WRITING;
 }
 
@@ -126,30 +144,58 @@ static void read_request(struct client *client)
 
 static void serve(struct client *client)
 {
+	struct control_reply reply = { .out = client->buffer };
 	struct control *control = client->control;
 	struct error err;
+	int result;
 
-	if (control->busy && client->request.command >= REQUEST_FIRST_CHANGE) {
+	if (control->busy && request_effect(client->request.command) == REQUEST_CHANGES) {
 		event_active(client->event, EV_READ, 0);
 		return;
 	}
 	client->phase = CLIENT_SERVED;
-	start_reply(client,
-		    control->handle(control->context, &client->request, client->buffer, &err),
-		    &err);
+	result = control->handle(control->context, &client->request, &reply, &err);
+	client->stream = reply.stream;
+	client->progress = reply.stream.more ? CONTROL_MORE : CONTROL_DONE;
+	start_reply(client, result, &err);
+}
+
+static void take_piece(struct client *client)
+{
+	client->progress = client->stream.more(client->stream.state, client->buffer);
+	if (client->progress == CONTROL_DONE)
+		evbuffer_add(client->buffer, "\n", 1);
+}
+
+static void pause_stream(struct client *client)
+{
+	client->phase = CLIENT_PAUSED;
+	event_del(client->event);
+	evtimer_assign(client->event, client->control->base, on_client, client);
+	clock_arm(client->event, PAUSE_MS);
+}
+
+static bool has_left(const struct client *client)
+{
+	return poll(&(struct pollfd){ .fd = client->fd }, 1, 0) > 0;
 }
 
 static void write_reply(struct client *client)
 {
-	int count;
+	struct evbuffer *unsent = client->buffer;
+	int count = 1;
 
-	do
-		count = evbuffer_write(client->buffer, client->fd);
-	while (count > 0 && evbuffer_get_length(client->buffer));
-	if (count < 0 && (errno == EAGAIN || errno == EINTR))
-		wait_for(client, EV_WRITE);
-	else
+	if (client->progress != CONTROL_DONE && evbuffer_get_length(unsent) < CONTROL_PIECE_BYTES)
+		take_piece(client);
+	while (count > 0 && evbuffer_get_length(unsent))
+		count = evbuffer_write(unsent, client->fd);
+	if (count < 0 ? errno != EAGAIN && errno != EINTR
+		      : client->progress == CONTROL_DONE || has_left(client))
 		drop_client(client);
+	else if (count > 0 && client->progress == CONTROL_LATER)
+		pause_stream(client);
+	else
+		wait_for(client, EV_WRITE);
 }
 
 static void advance(struct client *client)
@@ -164,11 +210,16 @@ static void advance(struct client *client)
 
 static void on_client(int fd, short what, void *context)
 {
+	struct client *client = context;
+
 	(void)fd;
-	if (what == EV_TIMEOUT)
-		drop_client(context);
-	else
-		advance(context);
+	if (client->phase == CLIENT_PAUSED) {
+		client->phase = CLIENT_WRITING;
+	} else if (what == EV_TIMEOUT) {
+		drop_client(client);
+		return;
+	}
+	advance(client);
 }
 
 /* With none free, the client that has been silent longest makes room. */

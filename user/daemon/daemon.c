@@ -1,6 +1,5 @@
 /* The daemon's start, its clock and signals, and its end. */
 #include <errno.h>
-#include <inttypes.h>
 #include <signal.h>
 
 #include "config/overrides.h"
@@ -10,10 +9,8 @@
 #include "lib/log.h"
 
 enum {
-	TICKS_IN_A_SECOND = 1000 / DATAPLANE_TICK_MS,
 	NEXT_VERDICT_MS = 500,
 	FIRST_VERDICTS_MS = 2000,
-	FULL_TABLE_LOG_MS = 60000,
 };
 
 enum loop_event {
@@ -27,41 +24,25 @@ enum loop_event {
 struct loop {
 	struct daemon daemon;
 	struct event *events[LOOP_EVENTS];
-	uint64_t ticks;
-	uint64_t table_full; /* that counter when it was last logged */
-	int64_t table_full_logged;
 };
-
-static void log_full_table(struct loop *loop)
-{
-	uint64_t count = dataplane_flow_table_full(loop->daemon.dataplane);
-
-	if (count == loop->table_full ||
-	    (loop->table_full_logged &&
-	     clock_now_ms() - loop->table_full_logged < FULL_TABLE_LOG_MS))
-		return;
-	log_event(LOG_WARNING,
-		  "the flow table is full: %" PRIu64 " packets were forwarded without a record, so "
-		  "their flows may move at a change; raise max_flows (now %u)",
-		  count - loop->table_full, loop->daemon.config->max_flows);
-	loop->table_full = count;
-	loop->table_full_logged = clock_now_ms();
-}
 
 static void on_tick(int fd, short what, void *context)
 {
-	struct loop *loop = context;
-	struct daemon *daemon = &loop->daemon;
-	bool due = dataplane_tick(daemon->dataplane) && !daemon->stale;
+	struct daemon *daemon = &((struct loop *)context)->daemon;
 
 	(void)fd, (void)what;
-	if (++loop->ticks % TICKS_IN_A_SECOND == 0)
-		due |= interfaces_check(&daemon->interfaces,
-					dataplane_program_fd(daemon->dataplane)) ||
-		       daemon->stale;
-	if (due)
+	daemon->ticks++;
+	if (parts_tick(daemon) || (daemon->stale && daemon_second_has_passed(daemon)))
 		daemon_refresh(daemon);
-	log_full_table(loop);
+}
+
+static int on_request(void *daemon, const struct request *request, struct control_reply *reply,
+		      struct error *err)
+{
+#define REQUEST_HANDLER(constant, handler, ...) request_##handler,
+	static request_handler *const handlers[REQUEST_COUNT] = { REQUESTS(REQUEST_HANDLER) };
+
+	return handlers[request->command](daemon, request, reply, err);
 }
 
 static void on_signal(int number, short what, void *context)
@@ -74,14 +55,6 @@ static void on_signal(int number, short what, void *context)
 		daemon_reload(daemon, &logged);
 	else
 		event_base_loopbreak(daemon->base);
-}
-
-static void on_change(void *context)
-{
-	struct daemon *daemon = context;
-
-	if (daemon->config)
-		daemon_refresh(daemon);
 }
 
 static int add_events(struct loop *loop, struct error *err)
@@ -113,12 +86,7 @@ static int open_parts(struct daemon *daemon, struct error *err)
 		       ?: folders_lock(options->run_dir, options->pin_dir, &daemon->locks, err)
 		       ?: overrides_load(options->run_dir, &daemon->overrides, err)
 		       ?: dataplane_open(&pinned, &daemon->dataplane, err)
-		       ?: routes_new(daemon->base, on_change, daemon, &daemon->routes, err)
-		       ?: health_new(daemon->base, daemon->routes, options->run_dir, on_change, daemon,
-				     &daemon->health, err)
-		       ?: announce_new(daemon->base, options->run_dir, &daemon->announce, err)
-		       ?: daemon_open_metrics(daemon, daemon->file, &daemon->metrics, err)
-		       ?: daemon_open_fleet(daemon, &daemon->fleet, err);
+		       ?: parts_start(daemon, err);
 }
 
 static size_t missing_verdicts(const struct daemon *daemon, const struct config *followed)
@@ -223,11 +191,7 @@ static void close_parts(struct loop *loop)
 		if (loop->events[i])
 			event_free(loop->events[i]);
 	control_free(daemon->control);
-	fleet_free(daemon->fleet);
-	metrics_free(daemon->metrics);
-	announce_free(daemon->announce);
-	health_free(daemon->health);
-	routes_free(daemon->routes);
+	parts_stop(daemon);
 	dataplane_close(daemon->dataplane);
 	json_decref(daemon->overrides);
 	folders_unlock(&daemon->locks);
@@ -241,7 +205,6 @@ static void serve(struct loop *loop)
 {
 	const struct config *config = loop->daemon.config;
 
-	loop->table_full = dataplane_flow_table_full(loop->daemon.dataplane);
 	if (!loop->daemon.interfaces.link_count)
 		log_event(LOG_WARNING, "no interface is attached; list one under `interfaces`, or "
 				       "run `ringlb attach IFACE`");
@@ -273,7 +236,7 @@ int daemon_run(const struct daemon_options *options, struct error *err)
 	hold_hangups(SIG_BLOCK);
 	result = open_parts(daemon, err) ?: start_forwarding(daemon, err) ?: add_events(&loop, err);
 	if (!result)
-		result = control_new(daemon->base, options->run_dir, daemon_handle, daemon,
+		result = control_new(daemon->base, options->run_dir, on_request, daemon,
 				     &daemon->control, err);
 	if (!result) {
 		hold_hangups(SIG_UNBLOCK);

@@ -1,4 +1,7 @@
-/* The daemon: one event loop that keeps the data plane matching the desired state. */
+/* The daemon is one event loop that keeps the data plane matching the desired state: the file, then
+ * what etcd adds, then the runtime changes. Whatever else it does is a part, a row of hooks
+ * (part.h). What it reports comes from one snapshot (snapshot.h), and what it can be asked stands
+ * in one table (control/request.h). Other folders include this header only. */
 #pragma once
 
 #include "lib/error.h"

@@ -10,7 +10,7 @@
 #include <string.h>
 
 #include "daemon/metrics/conn_limit.h"
-#include "daemon/metrics/snapshot.h"
+#include "daemon/metrics/exposition.h"
 
 enum {
 	MAX_HEADERS = 16384,
@@ -27,7 +27,7 @@ struct metrics {
 	struct conn_limit *conn_limit;
 	struct address address;
 	uint16_t port;
-	void (*describe)(void *context, struct metrics_source *out);
+	void (*describe)(void *context, struct snapshot_source *out);
 	void *context;
 	size_t snapshot_bytes;
 };
@@ -35,7 +35,7 @@ struct metrics {
 struct scrape {
 	struct metrics *metrics;
 	struct evhttp_request *request;
-	struct snapshot *snapshot;
+	struct exposition text;
 	size_t size;
 	struct evbuffer *piece;
 };
@@ -58,12 +58,13 @@ static void scrape_free(struct scrape *scrape)
 	scrape->metrics->snapshot_bytes -= scrape->size;
 	if (scrape->piece)
 		evbuffer_free(scrape->piece);
-	free(scrape->snapshot);
+	snapshot_free(scrape->text.snapshot);
 	free(scrape);
 }
 
-static struct scrape *scrape_new(struct metrics *metrics, const struct metrics_source *source)
+static struct scrape *scrape_new(struct metrics *metrics, const struct snapshot_source *source)
 {
+	const struct snapshot_scope scope = { .depth = SNAPSHOT_BACKENDS };
 	size_t size = snapshot_size(source->config);
 	struct scrape *scrape;
 
@@ -72,9 +73,12 @@ static struct scrape *scrape_new(struct metrics *metrics, const struct metrics_s
 	scrape = malloc(sizeof(*scrape));
 	if (!scrape)
 		return NULL;
-	*scrape = (struct scrape){ metrics, NULL, snapshot_take(source), size, evbuffer_new() };
+	*scrape = (struct scrape){ .metrics = metrics,
+				   .text.snapshot = snapshot_take(source, &scope),
+				   .size = size,
+				   .piece = evbuffer_new() };
 	metrics->snapshot_bytes += size;
-	if (scrape->snapshot && scrape->piece)
+	if (scrape->text.snapshot && scrape->piece)
 		return scrape;
 	scrape_free(scrape);
 	return NULL;
@@ -95,7 +99,7 @@ static void send_piece(struct evhttp_connection *connection, void *context)
 {
 	struct scrape *scrape = context;
 
-	snapshot_print(scrape->snapshot, scrape->piece, PIECE_BYTES);
+	exposition_print(&scrape->text, scrape->piece, PIECE_BYTES);
 	if (evbuffer_get_length(scrape->piece)) {
 		evhttp_send_reply_chunk_with_cb(scrape->request, scrape->piece, send_piece, scrape);
 		return;
@@ -106,7 +110,7 @@ static void send_piece(struct evhttp_connection *connection, void *context)
 }
 
 static void serve_metrics(struct metrics *metrics, struct evhttp_request *request,
-			  const struct metrics_source *source)
+			  const struct snapshot_source *source)
 {
 	struct evhttp_connection *connection = evhttp_request_get_connection(request);
 	struct scrape *scrape = scrape_new(metrics, source);
@@ -127,47 +131,41 @@ static void serve_metrics(struct metrics *metrics, struct evhttp_request *reques
 	send_piece(connection, scrape);
 }
 
-/* NULL if this balancer should get traffic. */
-static const char *unreadiness(const struct metrics_source *source)
+static void route(struct metrics *metrics, struct evhttp_request *request,
+		  const struct snapshot_source *source)
 {
-	struct backend_report backend;
+	const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request)) ?: "";
 
-	if (!source->link_count)
-		return "no interface is attached";
-	if (source->withdrawn)
-		return "withdrawn";
-	for (size_t s = 0; s < source->config->service_count; s++)
-		for (size_t b = 0; b < source->config->services[s].backend_count; b++) {
-			dataplane_backend_report(source->dataplane, s, b, &backend);
-			if (backend.slots)
-				return NULL;
-		}
-	return "no service has a backend for new flows";
+	if (!strcmp(path, "/healthz")) {
+		const char *fault = snapshot_unready(source);
+
+		answer(request, fault ? HTTP_SERVUNAVAIL : HTTP_OK, fault ?: "ok");
+	} else if (strcmp(path, "/metrics")) {
+		if (!source->serve || !source->serve(source->context, request, path))
+			answer(request, HTTP_NOTFOUND, "there are /metrics and /healthz");
+	} else if (evhttp_request_get_command(request) == EVHTTP_REQ_HEAD) {
+		answer(request, HTTP_OK, "");
+	} else {
+		serve_metrics(metrics, request, source);
+	}
 }
 
 static void on_request(struct evhttp_request *request, void *context)
 {
-	const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request)) ?: "";
 	enum evhttp_cmd_type method = evhttp_request_get_command(request);
-	struct metrics_source source = { 0 };
+	struct snapshot_source source = { 0 };
 	struct metrics *metrics = context;
-	const char *fault;
 
 	if (method != EVHTTP_REQ_GET && method != EVHTTP_REQ_HEAD) {
 		add_header(request, "Allow", "GET, HEAD");
 		answer(request, HTTP_BADMETHOD, "this listener is read-only");
-	} else if (!strcmp(path, "/healthz")) {
-		metrics->describe(metrics->context, &source);
-		fault = unreadiness(&source);
-		answer(request, fault ? HTTP_SERVUNAVAIL : HTTP_OK, fault ?: "ok");
-	} else if (strcmp(path, "/metrics")) {
-		answer(request, HTTP_NOTFOUND, "there are /metrics and /healthz");
-	} else if (method == EVHTTP_REQ_HEAD) {
-		answer(request, HTTP_OK, "");
-	} else {
-		metrics->describe(metrics->context, &source);
-		serve_metrics(metrics, request, &source);
+		return;
 	}
+	metrics->describe(metrics->context, &source);
+	if (source.config)
+		route(metrics, request, &source);
+	else
+		answer(request, HTTP_SERVUNAVAIL, "the daemon is starting");
 }
 
 static int explain_bind(const struct metrics *metrics, int code, struct error *err)
@@ -203,7 +201,7 @@ static int start_listening(struct metrics *metrics, struct event_base *base, str
 }
 
 int metrics_new(struct event_base *base, const struct config *config,
-		void (*describe)(void *context, struct metrics_source *out), void *context,
+		void (*describe)(void *context, struct snapshot_source *out), void *context,
 		struct metrics **out, struct error *err)
 {
 	struct metrics *metrics = malloc(sizeof(*metrics));

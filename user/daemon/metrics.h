@@ -5,29 +5,14 @@
 
 #include <event2/event.h>
 
-#include "dataplane/dataplane.h"
-#include "dataplane/links.h"
-#include "health/health.h"
-
-/* Starts zeroed. The pointers need last only until the loop next runs. */
-struct metrics_source {
-	struct dataplane *dataplane;
-	const struct config *config; /* the one last applied */
-	struct link_info links[CONFIG_MAX_INTERFACES];
-	size_t link_count;
-	struct health_totals health;
-	uint64_t reloads, reload_failures; /* the first includes the second */
-	bool last_reload_failed;
-	bool withdrawn;
-	bool etcd_connected; /* printed only if the configuration names etcd */
-};
+#include "daemon/snapshot.h"
 
 struct metrics;
 
 /* Listens at the `metrics` address of `config`, and keeps no pointer to it. `describe` is called
  * from the loop, once for each request. */
 int metrics_new(struct event_base *base, const struct config *config,
-		void (*describe)(void *context, struct metrics_source *out), void *context,
+		void (*describe)(void *context, struct snapshot_source *out), void *context,
 		struct metrics **out, struct error *err);
 void metrics_free(struct metrics *metrics);
 

@@ -1,6 +1,5 @@
 /* Makes the data plane match the desired state. Every source of change ends here. */
 #include <errno.h>
-#include <stdlib.h>
 
 #include "config/overrides.h"
 #include "daemon/state.h"
@@ -53,56 +52,9 @@ static int apply(struct daemon *daemon, const struct config *config, struct erro
 	return result;
 }
 
-static bool has_healthy_backend(const struct daemon *daemon, size_t service)
-{
-	struct backend_report report = { 0 };
-
-	for (size_t i = 0; !report.healthy && i < daemon->config->services[service].backend_count;
-	     i++)
-		dataplane_backend_report(daemon->dataplane, service, i, &report);
-	return report.healthy;
-}
-
-static int announce_addresses(struct daemon *daemon, struct error *err)
-{
-	const struct config *config = daemon->config;
-	struct address *addresses = malloc(CONFIG_MAX_ADDRESSES * sizeof(*addresses));
-	bool any = config->announce_table && daemon->interfaces.link_count;
-	size_t count = 0;
-	int result;
-
-	if (!addresses)
-		return error_system(err, -ENOMEM, "cannot announce the service addresses");
-	for (size_t i = 0; any && i < config->service_count; i++)
-		if (has_healthy_backend(daemon, i))
-			for (size_t j = 0; j < config->services[i].address_count; j++)
-				addresses[count++] = config->services[i].addresses[j];
-	result = announce_set(daemon->announce, config->announce_table, addresses, count, err);
-	free(addresses);
-	return result;
-}
-
-/* Tells the routing daemon and the fleet what is in force. */
-static void advertise(struct daemon *daemon)
-{
-	const struct config *config = daemon->config;
-	struct error err;
-	json_t *digests;
-
-	if (announce_addresses(daemon, &err))
-		log_event(LOG_ERR, "%s", err.text);
-	if (!daemon->fleet)
-		return;
-	digests = json_object();
-	for (size_t i = 0; i < config->service_count; i++)
-		json_object_set_new(digests, config->services[i].name,
-				    json_string(dataplane_digest(daemon->dataplane, config, i)));
-	fleet_report(daemon->fleet, digests);
-}
-
 int daemon_follow(struct daemon *daemon, const struct config *config, struct error *err)
 {
-	return dataplane_check(config, err) ?: routes_follow(daemon->routes, config, err) ?: health_follow(daemon->health, config, err);
+	return dataplane_check(config, err) ?: parts_follow(daemon, config, err);
 }
 
 int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error *err)
@@ -121,7 +73,7 @@ int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error
 	config_free(daemon->config);
 	daemon->config = next;
 	daemon->stale = false;
-	advertise(daemon);
+	parts_applied(daemon);
 	return 0;
 }
 
@@ -133,10 +85,14 @@ int daemon_combine(const struct daemon *daemon, struct config **out, struct erro
 	return *out ? 0 : error_system(err, -ENOMEM, "cannot copy the configuration");
 }
 
-int daemon_desire(const struct daemon *daemon, struct config **out, struct error *err)
+int daemon_desire(struct daemon *daemon, struct config **out, struct error *err)
 {
-	return daemon_combine(daemon, out, err)
-		       ?: overrides_apply(daemon->overrides, NULL, *out, err);
+	int result = daemon_combine(daemon, out, err)
+			     ?: overrides_apply(daemon->overrides, NULL, *out, err);
+
+	if (!result)
+		parts_amend(daemon, *out);
+	return result;
 }
 
 int daemon_reconcile(struct daemon *daemon, struct error *err)
@@ -155,21 +111,13 @@ void daemon_refresh(struct daemon *daemon)
 		log_event(LOG_ERR, "cannot update the tables, and will keep trying: %s", err.text);
 	daemon->stale = failed;
 	if (!failed)
-		advertise(daemon);
+		parts_applied(daemon);
 }
 
-void daemon_replay_history(struct daemon *daemon)
+void daemon_on_change(void *context)
 {
-	for (size_t i = 0; daemon->fleet && i < fleet_history_count(daemon->fleet); i++) {
-		struct dataplane_desired desired = { .history = true };
-		struct config *past;
-		struct error err;
+	struct daemon *daemon = context;
 
-		if (fleet_history(daemon->fleet, i, daemon->file, &past))
-			continue;
-		desired.config = past;
-		if (dataplane_apply(daemon->dataplane, &desired, &err))
-			log_event(LOG_WARNING, "left out an earlier membership: %s", err.text);
-		config_free(past);
-	}
+	if (daemon->config)
+		daemon_refresh(daemon);
 }

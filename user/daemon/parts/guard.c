@@ -1,0 +1,4 @@
+/* Lists, blocks and rate limits. */
+#include "daemon/state.h"
+
+const struct part part_guard = { 0 };

@@ -1,0 +1,4 @@
+/* Address translation. */
+#include "daemon/state.h"
+
+const struct part part_nat = { 0 };

@@ -1,0 +1,4 @@
+/* The status page. */
+#include "daemon/state.h"
+
+const struct part part_page = { 0 };

@@ -1,0 +1,186 @@
+/* `status`: a snapshot as JSON. It is printed, not built, since it may list 500,000 backends. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "config/overrides.h"
+#include "daemon/state.h"
+#include "lib/text.h"
+
+struct printing {
+	struct snapshot *snapshot;
+	size_t service; /* the next to print */
+};
+
+static const char *truth(bool value)
+{
+	return value ? "true" : "false";
+}
+
+static void add_text_field(struct evbuffer *out, const char *key, const char *text)
+{
+	evbuffer_add_printf(out, ", \"%s\": ", key);
+	if (*text)
+		control_add_text(out, text);
+	else
+		evbuffer_add_printf(out, "\"\"");
+}
+
+static void add_backend(const struct snapshot_backend *backend, struct evbuffer *out)
+{
+	const struct backend_report *report = &backend->report;
+
+	evbuffer_add_printf(
+		out,
+		"{\"address\": \"%s\", \"weight\": %u, \"state\": \"%s\", \"healthy\": %s, "
+		"\"slots\": %u, \"flows\": %u, \"packets\": %" PRIu64 ", \"bytes\": %" PRIu64,
+		ADDRESS_TEXT(&backend->address), backend->weight,
+		dataplane_state_name(report->state), truth(report->healthy), report->slots,
+		report->flows, report->packets, report->bytes);
+	if (*backend->name)
+		add_text_field(out, "name", backend->name);
+	if (*backend->diagnosis.next_hop_problem)
+		add_text_field(out, "next_hop_problem", backend->diagnosis.next_hop_problem);
+	add_text_field(out, "reason", backend->diagnosis.reason);
+	evbuffer_add_printf(out, ", \"since\": %lld}", (long long)backend->diagnosis.since);
+}
+
+static void add_matches(const struct snapshot_service *service, struct evbuffer *out)
+{
+	bool tcp = service->protocols[PROTOCOL_TCP], udp = service->protocols[PROTOCOL_UDP];
+
+	evbuffer_add_printf(out, ", \"addresses\": [");
+	for (size_t i = 0; i < service->address_count; i++)
+		evbuffer_add_printf(out, "%s\"%s\"", i ? ", " : "",
+				    ADDRESS_TEXT(&service->addresses[i]));
+	evbuffer_add_printf(out, "], \"ports\": [");
+	for (size_t i = 0; i < service->port_count; i++)
+		evbuffer_add_printf(out, "%s[%u, %u]", i ? ", " : "", service->ports[i].first,
+				    service->ports[i].last);
+	evbuffer_add_printf(out, "], \"protocols\": [%s%s%s]", tcp ? "\"tcp\"" : "",
+			    tcp && udp ? ", " : "", udp ? "\"udp\"" : "");
+}
+
+static void add_service(const struct snapshot_service *service, struct evbuffer *out)
+{
+	const struct service_report *report = &service->report;
+
+	evbuffer_add_printf(out, "{\"name\": ");
+	control_add_text(out, service->name);
+	add_matches(service, out);
+	evbuffer_add_printf(out,
+			    ", \"recording\": %s, \"forward\": \"%s\", \"digest\": \"%s\", "
+			    "\"size\": %u, \"watched_slots\": %u, \"packets\": %" PRIu64
+			    ", \"bytes\": %" PRIu64 ", \"dropped\": %" PRIu64 ", \"backends\": [",
+			    truth(service->recording), forward_mode(service->forward)->name,
+			    service->digest, service->table_size, report->watched_slots,
+			    report->packets, report->bytes, report->dropped);
+	for (size_t i = 0; i < service->backend_count; i++) {
+		if (i)
+			evbuffer_add_printf(out, ", ");
+		add_backend(&service->backends[i], out);
+	}
+	evbuffer_add_printf(out, "]}");
+}
+
+static void add_interfaces(const struct snapshot *snapshot, struct evbuffer *out)
+{
+	const struct link_info *links = snapshot->links;
+
+	evbuffer_add_printf(out, ", \"interfaces\": [");
+	for (size_t i = 0; i < snapshot->link_count; i++) {
+		evbuffer_add_printf(out, "%s{\"name\": ", i ? ", " : "");
+		control_add_text(out, links[i].name);
+		evbuffer_add_printf(out, ", \"mode\": \"%s\", \"prog_id\": %u}",
+				    config_xdp_mode_names[links[i].mode], links[i].prog_id);
+	}
+	evbuffer_add_printf(out, "]");
+}
+
+static void add_totals(const struct dataplane_totals *totals, struct evbuffer *out)
+{
+	evbuffer_add_printf(
+		out,
+		", \"forwarded\": %" PRIu64 ", \"replied\": %" PRIu64 ", \"passed\": %" PRIu64
+		", \"flows\": %" PRIu64 ", \"max_flows\": %" PRIu64
+		", \"flow_table_full\": %" PRIu64 ", \"sweeps\": %" PRIu64
+		", \"table_builds\": %" PRIu64 ", \"map_bytes\": %" PRIu64 ", \"drops\": {",
+		totals->outcomes[LB_FORWARDED],
+		totals->outcomes[LB_REPLIED_PING] + totals->outcomes[LB_REPLIED_TOO_BIG],
+		totals->outcomes[LB_PASSED], totals->flows, totals->max_flows,
+		totals->flow_table_full, totals->sweeps, totals->table_builds, totals->map_bytes);
+	for (int drop = LB_FIRST_DROP; drop < LB_OUTCOME_COUNT; drop++)
+		evbuffer_add_printf(out, "%s\"%s\": %" PRIu64, drop == LB_FIRST_DROP ? "" : ", ",
+				    dataplane_outcome_name(drop), totals->outcomes[drop]);
+	evbuffer_add_printf(out, "}");
+}
+
+static void add_head(const struct snapshot *snapshot, struct evbuffer *out)
+{
+	const char *key;
+	json_t *section;
+
+	evbuffer_add_printf(out, "{\"version\": \"" RINGLB_VERSION "\", \"withdrawn\": %s",
+			    truth(snapshot->withdrawn));
+	add_interfaces(snapshot, out);
+	add_totals(&snapshot->totals, out);
+	json_object_foreach(snapshot->sections, key, section) {
+		evbuffer_add_printf(out, ", \"%s\": ", key);
+		control_add_json(out, json_incref(section));
+	}
+	evbuffer_add_printf(out, ", \"services\": [");
+}
+
+static enum control_progress add_services(void *state, struct evbuffer *out)
+{
+	struct printing *printing = state;
+	const struct snapshot *snapshot = printing->snapshot;
+
+	for (; printing->service < snapshot->service_count; printing->service++) {
+		if (evbuffer_get_length(out) >= CONTROL_PIECE_BYTES)
+			return CONTROL_MORE;
+		if (printing->service)
+			evbuffer_add_printf(out, ", ");
+		add_service(&snapshot->services[printing->service], out);
+	}
+	evbuffer_add_printf(out, "]}");
+	return CONTROL_DONE;
+}
+
+static void release(void *state)
+{
+	struct printing *printing = state;
+
+	snapshot_free(printing->snapshot);
+	free(printing);
+}
+
+static enum snapshot_depth choose(void *only, const struct config_service *service)
+{
+	return !only || only == service ? SNAPSHOT_DETAILS : SNAPSHOT_SKIP;
+}
+
+int request_status(struct daemon *daemon, const struct request *request,
+		   struct control_reply *reply, struct error *err)
+{
+	struct config_service *only = config_find_service(daemon->config, request->service);
+	const struct snapshot_scope scope = { .choose = choose, .context = only };
+	struct printing *printing;
+
+	if (*request->service && !only)
+		return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them",
+				 QUOTED(request->service));
+	printing = calloc(1, sizeof(*printing));
+	if (printing)
+		printing->snapshot = daemon_snapshot(daemon, &scope);
+	if (!printing || !printing->snapshot) {
+		free(printing);
+		return error_system(err, -ENOMEM, "cannot report the status");
+	}
+	snapshot_add_section(printing->snapshot, "runtime_changes",
+			     json_integer((json_int_t)overrides_count(daemon->overrides)));
+	add_head(printing->snapshot, reply->out);
+	reply->stream = (struct control_stream){ add_services, release, printing };
+	return 0;
+}
