@@ -3,6 +3,7 @@ C_BENCHES := $(patsubst bench/%.c,%,$(wildcard bench/*.c))
 LAB_BENCHES := $(patsubst bench/%.py,%,$(wildcard bench/*.py))
 PACKET_BENCH := $(patsubst %.c,$(O)/%.o,$(filter-out %.bpf.c,$(wildcard bench/packets/*.c)))
 BENCH_PROGRAMS := $(C_BENCHES:%=$(O)/bench/%) $(O)/bench/packets/bench $(O)/bench/wire/wire
+BENCH_SKELETONS := $(patsubst bench/packets/%.bpf.c,$(O)/skel/%.skel.h,$(wildcard bench/packets/*.bpf.c))
 bench_targets = $(subst _,-,$(1:%=bench-%))
 
 .PHONY: bench benchmarks bench-fleet $(call bench_targets,$(C_BENCHES) $(LAB_BENCHES))
@@ -18,7 +19,7 @@ $(O)/bench/%.bpf.o: bench/%.bpf.c
 $(O)/skel/%.skel.h: $(O)/bench/packets/%.bpf.o
 	$(skeleton)
 
-$(PACKET_BENCH): $(O)/skel/driver.skel.h
+$(PACKET_BENCH): | $(BENCH_SKELETONS)
 $(O)/bench/packets/bench: $(PACKET_BENCH)
 $(filter-out %/packets/bench,$(BENCH_PROGRAMS)): %: %.o
 $(BENCH_PROGRAMS): $(O)/libsupport.a $(O)/libringlb.a

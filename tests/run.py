@@ -37,7 +37,7 @@ def pytest_job(path: Path, program: Path, label: str = "") -> Job:
 def list_jobs(build: Path) -> list[Job]:
     """The slow ones come first, so that none is left running alone at the end."""
     slow_first = sorted(Path("vmtests").glob("test_*.py"), key=lambda p: (p.stem not in SLOW, p))
-    jobs = [Job("lint", ["nice", "make", "--no-print-directory", f"O={build}", "lint"], None)]
+    jobs = [Job("lint", ["make", "--no-print-directory", f"O={build}", "lint"], None)]
     jobs += [pytest_job(path, build / "ringlb") for path in slow_first]
     jobs.append(pytest_job(Path("vmtests/test_daemon.py"), build / "sanitized/ringlb", " (sanitized)"))
     for folder, label in ((build, ""), (build / "sanitized", " (sanitized)")):

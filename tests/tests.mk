@@ -37,8 +37,11 @@ test:
 # FILES narrows both targets to some files.
 FILES ?= $(shell find .ci bench bpf debian include tests user vmtests -type f 2>/dev/null)
 
-lint: $(SKELETONS) $(O)/skel/driver.skel.h
-	$(Q)USER_FLAGS='$(subst ',,$(TEST_FLAGS))' BPF_FLAGS='$(BPF_FLAGS)' .ci/lint $(FILES)
+LINT_CACHE ?= $(O)/lint
+
+lint: $(SKELETONS) $(BENCH_SKELETONS)
+	$(Q)USER_FLAGS='$(subst ','\'',$(TEST_FLAGS))' BPF_FLAGS='$(BPF_FLAGS)' \
+		LINT_CACHE='$(LINT_CACHE)' $(PYTHON) -B .ci/lint.py $(FILES)
 
 format:
 	$(Q)clang-format -i $(filter %.c %.h,$(FILES))
