@@ -29,12 +29,24 @@ step = @mkdir -p $(@D); $(if $(V),:,printf '  %-6s %s\n' $(1) $@)
 
 all: $(O)/ringlb
 
+# Before any compiler runs, name what is missing. The mark spares later builds the look.
+$(O)/packages-found: Makefile
+	@missing=; \
+	for tool in $(firstword $(CC)) $(firstword $(CLANG)) $(BPFTOOL) pkg-config; do \
+		command -v $$tool >/dev/null || missing="$$missing $${tool##*/}"; done; \
+	for library in $(LIBRARIES); do \
+		pkg-config --exists $$library 2>/dev/null || missing="$$missing $$library"; done; \
+	if [ -n "$$missing" ]; then \
+		echo "Cannot build ringlb without:$$missing" >&2; \
+		echo 'On Debian, install them as root with: .ci/install-packages build' >&2; exit 1; fi
+	@mkdir -p $(@D) && touch $@
+
 define compile_bpf
 $(call step,BPF)
 $(Q)$(CLANG) $(BPF_FLAGS) -MMD -MP -c $< -o $@
 endef
 
-$(O)/%.bpf.o: %.bpf.c
+$(O)/%.bpf.o: %.bpf.c | $(O)/packages-found
 	$(compile_bpf)
 
 # Linking drops the DWARF sections and keeps BTF.
@@ -63,5 +75,5 @@ $(O)/ringlb: $(OBJECTS)
 clean:
 	rm -rf $(O)
 
-include $(wildcard tests/tests.mk tests/fuzz/fuzz.mk bench/bench.mk vmtests/vmtests.mk debian/install.mk)
+include $(wildcard bench/bench.mk tests/tests.mk tests/fuzz/fuzz.mk vmtests/vmtests.mk debian/install.mk)
 -include $(shell find $(O)/bench $(O)/bpf $(O)/user $(O)/tests -name '*.d' 2>/dev/null)

@@ -127,10 +127,14 @@ def test_make_install_from_a_clone_balances(tmp_path, make_lab):
     lab = make_lab(backends=2)
     stage = tmp_path / "sta ge"
     build_in_clone(tmp_path, "install", f"DESTDIR={stage}", "PREFIX=/opt/lb", "CFLAGS=-O0")
-    assert [path.name for path in (*stage.glob("*"), *stage.glob("*/*"))] == ["opt", "lb"]
+    assert {str(path.relative_to(stage)) for path in stage.glob("*/*")} == {"opt/lb", "etc/ringlb"}
     unit = (stage / "opt/lb/lib/systemd/system/ringlb.service").read_text()
     assert "\nExecStart=/opt/lb/bin/ringlb run\n" in unit
     inside = {host: fresh_root(host) for host in [lab.balancer, *lab.backends]}
     for host in inside:
         host.run("cp", "-R", stage / "opt", host.folder / "root")
     expect_balancing(lab, inside, "/opt/lb/bin/ringlb")
+
+    (stage / "etc/ringlb/ringlb.yaml").write_text("services: []\n")
+    run("make", "-C", ROOT, "uninstall", f"DESTDIR={stage}", "PREFIX=/opt/lb")
+    assert [path.name for path in stage.rglob("*") if path.is_file()] == ["ringlb.yaml"]
