@@ -24,7 +24,7 @@ static __always_inline enum agent_outcome second_chance(struct __sk_buff *skb,
 {
 	enum agent_outcome outcome;
 	struct agent_address hop;
-	struct gue_hops hops;
+	struct gue_hops hops __attribute__((aligned(4)));
 	enum claim claim;
 
 	if (!parse_hops(skb, tunnel, &hops))

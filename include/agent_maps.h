@@ -40,8 +40,28 @@ struct agent_prefix {
 };
 
 enum {
-	AGENT_VERSION_BITS = 32
+	AGENT_VERSION_BITS = 32,
+	AGENT_QUICK_BITS = 8,
+	AGENT_QUICK_SOURCES = 8,
 };
+
+struct agent_network_mask {
+	__be32 words[4], mask[4];
+};
+
+/* A copy of as much of the two lists as fits, which is searched without a call. What is not found
+ * here is looked for in the lists' own maps. Index 0 is for IPv4, and 1 for IPv6. */
+struct agent_quick {
+	struct agent_address addresses[1 << AGENT_QUICK_BITS]; /* by agent_quick_index() */
+	struct agent_network_mask sources[2][AGENT_QUICK_SOURCES];
+	__u32 source_count[2];
+};
+
+static inline __u32 agent_quick_index(const struct agent_address *address)
+{
+	return __builtin_bswap32(address->words[0] ^ address->words[3]) * 0x9e3779b1U >>
+	       (32 - AGENT_QUICK_BITS);
+}
 
 _Static_assert(sizeof(struct agent_settings) == 20, "a change needs a new AGENT_LAYOUT");
 _Static_assert(sizeof(struct agent_prefix) == 24, "a change needs a new AGENT_LAYOUT");

@@ -381,11 +381,48 @@ static void a_successor_takes_over_the_counters(void **state)
 	close(successor);
 }
 
+/* The agent searches the start of each list without its maps. */
+static void every_entry_of_long_lists_counts(void **state)
+{
+	struct address addresses[1000];
+	struct prefix sources[3 * AGENT_QUICK_SOURCES];
+	struct agent_config config = { addresses, 1000, sources, 3 * AGENT_QUICK_SOURCES };
+	int usual = program;
+	struct error err;
+
+	for (size_t i = 0; i < config.address_count; i++) {
+		assert_int_equal(address_parse(inside->service, &addresses[i]), 0);
+		addresses[i].bytes[1] ^= i >> 8;
+		addresses[i].bytes[2] ^= i;
+	}
+	for (size_t i = 0; i < config.source_count; i++) {
+		assert_int_equal(address_parse_prefix(outside->balancer, &sources[i]), 0);
+		sources[i].address.bytes[1] ^= i;
+	}
+	program = agent_program_load(&config, -1, &err);
+	assert_true(program >= 0);
+	for (size_t i = 0; i < config.address_count; i += 7) {
+		const char *service = ADDRESS_TEXT(&addresses[i]);
+		struct frame_spec inner = { .source = inside->client, .destination = service };
+		struct frame_spec tunnel = agent_tunnel(outside, FRAME_IPIP, 0, &inner);
+
+		tunnel.source = ADDRESS_TEXT(&sources[i % config.source_count].address);
+		expect_unwrapped(tunnel, AGENT_DELIVERED);
+		tunnel.source = outside->self;
+		expect_ignored(tunnel, AGENT_WRONG_SOURCE);
+		inner.destination = inside->other_service;
+		expect_ignored(tunnel, AGENT_WRONG_ADDRESS);
+	}
+	close(program);
+	program = usual;
+}
+
 static int run_cases(void)
 {
 	const struct CMUnitTest cases[] = {
 		cmocka_unit_test(tunnels_are_unwrapped),
 		cmocka_unit_test(only_given_addresses_and_sources_are_unwrapped),
+		cmocka_unit_test(every_entry_of_long_lists_counts),
 		cmocka_unit_test(families_are_not_confused),
 		cmocka_unit_test(other_traffic_is_untouched),
 		cmocka_unit_test(congestion_marks_move_inside),

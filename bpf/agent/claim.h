@@ -64,7 +64,7 @@ static __always_inline enum claim claim_segment(struct __sk_buff *skb, const str
 	struct tcphdr tcp;
 	bool ours;
 
-	if (!LOAD(skb, ip->payload, &tcp) || (tcp.syn && !tcp.ack))
+	if (!READ(skb, ip->payload, &tcp) || (tcp.syn && !tcp.ack))
 		return CLAIM_ANYONE;
 	socket = find_socket(skb, (struct endpoint){ &ip->source, tcp.source },
 			     (struct endpoint){ &ip->destination, tcp.dest });

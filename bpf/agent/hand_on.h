@@ -16,7 +16,7 @@ static __always_inline bool parse_hops(struct __sk_buff *skb, const struct tunne
 {
 	bool ipv4 = tunnel->outer.source.version == 4;
 
-	return tunnel->gue_words && LOAD(skb, hops_start(tunnel), hops) &&
+	return tunnel->gue_words && READ(skb, hops_start(tunnel), hops) &&
 	       hops->type == bpf_htons(ipv4 ? GUE_HOPS_IPV4 : GUE_HOPS_IPV6) &&
 	       tunnel->gue_words == 1U + hops->count * (ipv4 ? 1 : 4);
 }

@@ -1,6 +1,4 @@
-/* Reads IP headers of both families into one type, and recognises tunnels. Headers are copied out
- * of the packet, since a driver may leave any of them outside its linear part. Nothing is written.
- */
+/* Reads IP headers of both families into one type, and recognises tunnels. Nothing is written. */
 #pragma once
 
 #include <linux/if_ether.h>
@@ -21,6 +19,7 @@ enum {
 	ECN_MASK = 3,
 	ECN_CONGESTED = 3,
 	GUE_MAX_WORDS = 31,
+	FARTHEST_IN_PLACE = 256,
 };
 
 union ip_header {
@@ -44,11 +43,34 @@ struct tunnel {
 
 #define LOAD(skb, offset, object) (!bpf_skb_load_bytes(skb, offset, object, sizeof(*(object))))
 
+/* NULL if a driver has left these bytes outside the packet's linear part. */
+static __always_inline const void *in_place(const struct __sk_buff *skb, __u64 offset, __u32 size)
+{
+	const __u8 *start = (void *)(long)*(const volatile __u32 *)&skb->data;
+
+	asm volatile("" : "+r"(offset)); /* so that the offset that is tested is the one used */
+	if (offset > FARTHEST_IN_PLACE)
+		return NULL;
+	start += offset;
+	return start + size > (__u8 *)(long)*(const volatile __u32 *)&skb->data_end ? NULL : start;
+}
+
+/* As LOAD(), but with no call for most packets. The object consists of 32-bit words. */
+#define READ(skb, offset, object)                                                                  \
+	({                                                                                         \
+		const __u32 *from = in_place(skb, offset, sizeof(*(object)));                      \
+                                                                                                   \
+		if (from)                                                                          \
+			__builtin_memcpy(__builtin_assume_aligned(object, 4),                      \
+					 __builtin_assume_aligned(from, 4), sizeof(*(object)));    \
+		from || LOAD(skb, offset, object);                                                 \
+	})
+
 static __always_inline bool parse_ipv4(struct __sk_buff *skb, __u32 start, struct ip_packet *out)
 {
 	struct iphdr ip;
 
-	if (!LOAD(skb, start, &ip) || ip.version != 4 || ip.ihl < sizeof(ip) / 4)
+	if (!READ(skb, start, &ip) || ip.version != 4 || ip.ihl < sizeof(ip) / 4)
 		return false;
 	out->source = (struct agent_address){ 4, { ip.saddr } };
 	out->destination = (struct agent_address){ 4, { ip.daddr } };
@@ -63,7 +85,7 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, __u32 start, struc
 {
 	struct ipv6hdr ip;
 
-	if (!LOAD(skb, start, &ip) || ip.version != 6)
+	if (!READ(skb, start, &ip) || ip.version != 6)
 		return false;
 	out->source.version = out->destination.version = 6;
 	__builtin_memcpy(out->source.words, &ip.saddr, sizeof(ip.saddr));
@@ -121,9 +143,9 @@ static __always_inline __u8 parse_gue(struct __sk_buff *skb, struct tunnel *tunn
 	struct {
 		struct udphdr udp;
 		struct gue_header gue;
-	} headers;
+	} __attribute__((aligned(4))) headers;
 
-	if (!LOAD(skb, tunnel->outer.payload, &headers) || !is_gue_port(headers.udp.dest) ||
+	if (!READ(skb, tunnel->outer.payload, &headers) || !is_gue_port(headers.udp.dest) ||
 	    headers.gue.words > GUE_MAX_WORDS || headers.gue.flags)
 		return 0;
 	tunnel->gue_words = headers.gue.words;

@@ -118,6 +118,27 @@ static int write_config(const struct agent_bpf *skeleton, const struct agent_con
 	return result;
 }
 
+static void write_quick(struct agent_quick *quick, const struct agent_config *config)
+{
+	for (size_t i = 0; i < config->address_count; i++) {
+		struct agent_address key = to_key(&config->addresses[i]);
+
+		quick->addresses[agent_quick_index(&key)] = key;
+	}
+	for (size_t i = 0; i < config->source_count; i++) {
+		const struct prefix *source = &config->sources[i];
+		bool ipv6 = source->address.family == AF_INET6;
+		struct agent_network_mask *place;
+
+		if (quick->source_count[ipv6] == AGENT_QUICK_SOURCES)
+			continue;
+		place = &quick->sources[ipv6][quick->source_count[ipv6]++];
+		memcpy(place->words, source->address.bytes, sizeof(place->words));
+		for (unsigned int bit = 0; bit < source->length; bit++)
+			place->mask[bit / 32] |= htonl(0x80000000U >> bit % 32);
+	}
+}
+
 static int load(struct agent_bpf *skeleton, const struct agent_config *config, int previous,
 		struct error *err)
 {
@@ -127,6 +148,7 @@ static int load(struct agent_bpf *skeleton, const struct agent_config *config, i
 		return result;
 	bpf_map__set_max_entries(skeleton->maps.agent_addresses, config->address_count);
 	bpf_map__set_max_entries(skeleton->maps.agent_sources, config->source_count);
+	write_quick(&skeleton->rodata->agent_quick, config);
 	result = bpf_load_explained(skeleton->obj, err);
 	if (result)
 		return result;
