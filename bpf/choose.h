@@ -76,3 +76,23 @@ LB_INLINE void choose_tracked(const struct lb_service *service, const struct lb_
 			result.fallback == decision->owner ? LB_CHOICE_NEW : LB_CHOICE_BASE;
 	}
 }
+
+/* After choose_slot(), for the plain path. It settles most packets with no call: sets the seat, and
+ * the owner if the service has hops. False leaves the packet to choose_owner() and
+ * choose_tracked(). */
+LB_INLINE bool choose_quickly(const struct lb_service *service, const struct lb_flow *flow,
+			      __u32 event, struct lb_decision *decision)
+{
+	enum lb_protocol protocol = event & LB_UDP;
+
+	if (!service->always[protocol] || service->hops) {
+		if (RARELY(!choose_owner(service, decision)))
+			return false;
+		if (!is_tracked(service, decision, protocol))
+			return true;
+	}
+	if (RARELY(event != protocol))
+		return false;
+	decision->seat = track_unchanged(service, flow_tag(flow, decision->slot), protocol);
+	return decision->seat;
+}

@@ -1,6 +1,5 @@
 #include "dataplane/service_writer.h"
 
-#include <endian.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -35,7 +34,6 @@ static void start_draft(struct draft *draft, uint16_t id)
 		.id = id,
 		.counter =
 			draft->old.head ? draft->old.head->counter : counter_pool_take(draft->pool),
-		.gue_port = htobe16(service->gue_port),
 	};
 	if (draft->old.head)
 		draft->stored = *draft->old.stored;

@@ -279,3 +279,9 @@ void sweep_abandon(struct sweep *sweep)
 	sweep->flows_so_far = 0;
 	sweep->running = false;
 }
+
+void sweep_close(struct sweep *sweep)
+{
+	sweep_abandon(sweep);
+	free(sweep->open);
+}

@@ -8,3 +8,4 @@ void sweep_tick(struct dataplane *dp);
 void sweep_forget(struct sweep *sweep, uint16_t id);
 /* Drops the pass under way. */
 void sweep_abandon(struct sweep *sweep);
+void sweep_close(struct sweep *sweep);

@@ -56,6 +56,15 @@ int draft_owners(struct draft *draft, const struct ring *ring);
 void draft_watches(struct draft *draft);
 int draft_hops(struct draft *draft, struct cached_ring *ring);
 
+/* Parts of draft_backends(). The first two fill each member's struct lb_backend, in this order, and
+ * the next two then fill the service's own fields. */
+void draft_path(struct draft *draft, size_t member, const struct next_hop *hop);
+void draft_nat_path(struct draft *draft, size_t member, const struct next_hop *hop);
+void draft_sending(struct draft *draft);
+void draft_nat(struct draft *draft);
+struct next_hop draft_made_up_hop(const struct config *config,
+				  const struct config_backend *backend);
+
 static inline void draft_due_at(struct draft *draft, uint64_t time)
 {
 	if (!draft->due || time < draft->due)
