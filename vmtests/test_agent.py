@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from lab import FAMILIES, RINGLB, SERVICE, ask_tcp, wait_for
+from lab import ECHO_PORT, FAMILIES, RINGLB, SERVICE, ask_tcp, service, wait_for
 from lab.addresses import FAR_SUBNET
 
 
@@ -134,3 +134,52 @@ def test_mistakes_are_named_and_attach_nothing(backend):
                        *good.split(), check=False)
     assert done.returncode == 1 and "CAP_NET_ADMIN" in done.stderr
     assert agents(backend) == []
+
+
+def addresses_on_lo(host):
+    (lo,) = json.loads(host.run("ip", "-j", "address", "show", "dev", "lo", "scope", "global").stdout)
+    return {entry["local"]: entry for entry in lo["addr_info"] if entry}
+
+
+def test_setup_prepares_a_backend_that_has_just_booted(make_lab):
+    lab = make_lab(backends=1)
+    (backend,) = lab.backends
+    backend.run("ip", "address", "flush", "dev", "lo", "scope", "global")
+    backend.run("sysctl", "-w", "net.ipv4.conf.all.arp_ignore=0", "net.ipv4.conf.all.arp_announce=0")
+    file = backend.write("agent.yaml", f"address: [{SERVICE[4]}, '{SERVICE[6]}']\n"
+                                       "interfaces: eth0\nfrom: 10.0.2.0/24\n")
+    done = backend.ringlb("agent", "setup", "-c", file)
+    assert done.stdout + done.stderr == ""
+    assert backend.run("sysctl", "-n", "net.ipv4.conf.all.arp_ignore",
+                       "net.ipv4.conf.all.arp_announce").stdout == "1\n2\n"
+    assert addresses_on_lo(backend)[SERVICE[6]]["deprecated"]
+    backend.start_echo()
+    lab.balancer.start([service("echo", ECHO_PORT, lab.backends)])
+    assert [ask_tcp(lab.client, address) for address in SERVICE.values()] == [backend.name] * 2
+
+
+def test_setup_removes_only_its_own_addresses_and_says_what_went(backend):
+    backend.run("sysctl", "-w", "net.ipv4.conf.all.arp_ignore=2")
+    tunnels = "interfaces: [eth0]\nfrom: [10.0.2.0/24]\n"
+    backend.ringlb("agent", "setup", "-c", backend.write(
+        "agent.yaml", f"address: [{SERVICE[4]}, 192.0.2.77, '2001:db8::77']\ngue_port: 7000\n{tunnels}"))
+    said = backend.ringlb("agent", "setup", "-c",
+                          backend.write("agent.yaml", f"address: 192.0.2.78\n{tunnels}")).stderr
+    assert set(addresses_on_lo(backend)) == {*SERVICE.values(), "192.0.2.78"}
+    assert backend.run("sysctl", "-n", "net.ipv4.conf.all.arp_ignore").stdout == "2\n"
+    for words in ("removed 192.0.2.77", "removed 2001:db8::77", "replaced the agent",
+                  f"no longer unwraps packets for {SERVICE[4]}", "GUE on port 7000"):
+        assert words in said
+
+
+@pytest.mark.parametrize("text, complaint", [
+    ("", "agent.yaml:1:1: the file is empty"),
+    ("adress: 192.0.2.77", '"address"'),
+    ("address: 192.0.2.77\ninterfaces: eth0", "from"),
+    ("address: 192.0.2.77\ninterfaces: eth0\nfrom: 10.0.2.0/33", 'agent.yaml:3:7: from "10.0.2.0/33"'),
+    ("address: 192.0.2.77\ninterfaces: eth9\nfrom: 10.0.2.0/24", "eth9: no such interface"),
+])
+def test_setup_with_a_bad_file_changes_nothing(backend, text, complaint):
+    done = backend.ringlb("agent", "setup", "-c", backend.write("agent.yaml", text), check=False)
+    assert done.returncode == 1 and complaint in done.stderr
+    assert set(addresses_on_lo(backend)) == set(SERVICE.values()) and agents(backend) == []

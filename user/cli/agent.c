@@ -1,12 +1,15 @@
-/* `agent attach`, `agent detach` and `agent status`, which run on a backend. */
+/* The `agent` commands, which run on a backend. */
 #include <errno.h>
 #include <net/if.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "cli/commands.h"
+#include "config/agent_file.h"
 #include "dataplane/agent.h"
+#include "net/service_addresses.h"
 
 static const struct cli_option address_option = { "address", 0, "ADDRESS",
 						  "a service address; repeats" };
@@ -15,6 +18,9 @@ static const struct cli_option from_option = {
 };
 static const struct cli_option port_option = { "gue-port", 0, "PORT",
 					       "GUE's UDP port (6080); repeats" };
+
+static const struct cli_option file_option = { "config", 'c', "FILE",
+					       "the backend's file (" AGENT_FILE_DEFAULT_PATH ")" };
 
 static int add_source(const struct cli_args *args, const char *text, struct agent_config *config)
 {
@@ -80,17 +86,99 @@ static void warn_unless_local(const struct address *address)
 	close(fd);
 }
 
+static bool holds(const void *items, size_t count, const void *item, size_t size)
+{
+	for (size_t i = 0; i < count; i++)
+		if (!memcmp((const char *)items + i * size, item, size))
+			return true;
+	return false;
+}
+
+#define HOLDS(items, count, item) holds(items, count, &(item), sizeof(item))
+
+static void tell_what_went(const char *interface, const struct agent_config *old,
+			   const struct agent_config *new)
+{
+	for (size_t i = 0; i < old->address_count; i++)
+		if (!HOLDS(new->addresses, new->address_count, old->addresses[i]))
+			fprintf(stderr, "%s: no longer unwraps packets for %s\n", interface,
+				ADDRESS_TEXT(&old->addresses[i]));
+	for (size_t i = 0; i < old->source_count; i++)
+		if (!HOLDS(new->sources, new->source_count, old->sources[i]))
+			fprintf(stderr, "%s: no longer lists %s as a source\n", interface,
+				PREFIX_TEXT(&old->sources[i]));
+	for (size_t i = 0; i < old->gue_port_count; i++)
+		if (!HOLDS(new->gue_ports, new->gue_port_count, old->gue_ports[i]))
+			fprintf(stderr, "%s: no longer unwraps GUE on port %u\n", interface,
+				old->gue_ports[i]);
+}
+
+static int attach(const char *pin_dir, const char *interface, const struct agent_config *config)
+{
+	struct agent_report old = { 0 }, new = { 0 };
+	struct error err;
+	bool replaces = !agent_inspect(pin_dir, interface, &old, &err);
+	int status = agent_attach(pin_dir, interface, config, &err) ? cli_fail("%s", err.text) : 0;
+
+	if (!status && replaces && !agent_inspect(pin_dir, interface, &new, &err)) {
+		fprintf(stderr, "%s: replaced the agent that was attached, program %u\n", interface,
+			old.prog_id);
+		tell_what_went(interface, &old.config, &new.config);
+	}
+	agent_config_free(&new.config);
+	agent_config_free(&old.config);
+	return status;
+}
+
 static int run_attach(const struct cli_args *args)
 {
 	struct agent_config config = { 0 };
 	int status = read_options(args, &config);
-	struct error err;
 
-	if (!status && agent_attach(args->pin_dir, args->operands[0], &config, &err))
-		status = cli_fail("%s", err.text);
+	if (!status)
+		status = attach(args->pin_dir, args->operands[0], &config);
 	for (size_t i = 0; !status && i < config.address_count; i++)
 		warn_unless_local(&config.addresses[i]);
 	agent_config_free(&config);
+	return status;
+}
+
+static void tell_removal(const struct address *address)
+{
+	fprintf(stderr, "lo: removed %s, which the file no longer lists\n", ADDRESS_TEXT(address));
+}
+
+static int set_up(const struct cli_args *args, const struct agent_file *file)
+{
+	struct agent_config config = { .addresses = file->addresses,
+				       .address_count = file->address_count,
+				       .sources = file->sources,
+				       .source_count = file->source_count,
+				       .gue_port_count = file->gue_port_count };
+	struct error err;
+	int status = 0;
+
+	memcpy(config.gue_ports, file->gue_ports, sizeof(config.gue_ports));
+	for (size_t i = 0; i < file->interface_count; i++)
+		if (!if_nametoindex(file->interfaces[i]))
+			return cli_fail("%s: no such interface; `ip link` lists them",
+					file->interfaces[i]);
+	if (service_addresses_hold(file->addresses, file->address_count, tell_removal, &err))
+		return cli_fail("%s", err.text);
+	for (size_t i = 0; !status && i < file->interface_count; i++)
+		status = attach(args->pin_dir, file->interfaces[i], &config);
+	return status;
+}
+
+static int run_setup(const struct cli_args *args)
+{
+	const char *path = cli_value(args, &file_option) ?: AGENT_FILE_DEFAULT_PATH;
+	struct agent_file file;
+	struct error err;
+	int status =
+		agent_file_load(path, &file, &err) ? cli_fail("%s", err.text) : set_up(args, &file);
+
+	agent_file_free(&file);
 	return status;
 }
 
@@ -200,6 +288,18 @@ static int run_status(const struct cli_args *args)
 	json_decref(agents);
 	return 0;
 }
+
+const struct cli_command command_agent_setup = {
+	.name = "agent setup",
+	.summary = "On a backend, set up all that direct return needs, from a file",
+	.details = "Puts the service addresses on lo, keeps the host from answering ARP for them, "
+		   "and\n"
+		   "attaches the agent to the file's interfaces. Run it again after a change of "
+		   "the file.\n"
+		   "The unit ringlb-agent.service runs it at boot.",
+	.options = (const struct cli_option *const[]){ &file_option, NULL },
+	.run = run_setup,
+};
 
 const struct cli_command command_agent_attach = {
 	.name = "agent attach",
