@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "config/rules.h"
 #include "config/scalar.h"
 #include "config/sections.h"
 #include "lib/text.h"
@@ -11,6 +12,7 @@ enum {
 	SERVICES,
 	INTERFACES,
 	XDP_MODE,
+	MACS,
 	SOURCE,
 	MTU,
 	HASH_KEY,
@@ -32,22 +34,19 @@ enum {
 
 enum {
 	LEAST_MTU = 576,
+	WIDEST_SOURCE4 = 8,
+	WIDEST_SOURCE6 = 48,
 	FIRST_KERNEL_TABLE = 253,
 	LAST_KERNEL_TABLE = 255,
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
-	[SERVICES] = "services",
-	[INTERFACES] = "interfaces",
-	[XDP_MODE] = "xdp_mode",
-	[SOURCE] = "source",
-	[MTU] = "mtu",
-	[HASH_KEY] = "hash_key",
-	[MAX_FLOWS] = "max_flows",
-	[NODE] = "node",
-	[METRICS] = "metrics",
-	[ETCD] = "etcd",
-	[ANNOUNCE] = "announce",
+	[SERVICES] = "services", [INTERFACES] = "interfaces",
+	[XDP_MODE] = "xdp_mode", [MACS] = "macs",
+	[SOURCE] = "source",     [MTU] = "mtu",
+	[HASH_KEY] = "hash_key", [MAX_FLOWS] = "max_flows",
+	[NODE] = "node",         [METRICS] = "metrics",
+	[ETCD] = "etcd",         [ANNOUNCE] = "announce",
 };
 static const char *const etcd_keys[ETCD_KEY_COUNT + 1] = {
 	[ENDPOINTS] = "endpoints", [PREFIX] = "prefix",     [CA_FILE] = "ca_file",
@@ -88,19 +87,34 @@ static void read_interfaces(struct reader *r, struct field list, struct config *
 	}
 }
 
-static void read_sources(struct reader *r, struct field list, struct config *config)
+static void read_macs(struct reader *r, struct field list, struct config *config)
 {
-	FOR_EACH_ITEM(r, item, list) {
-		struct address address = { 0 }, *source;
+	read_count(r, list, 0, CONFIG_MAX_MACS);
+	FOR_EACH_ITEM(r, item, list)
+		read_mac(r, item, config->macs[config->mac_count++]);
+}
 
-		read_address(r, item, &address);
-		source = address.family == AF_INET6 ? &config->source6 : &config->source4;
-		if (source->family)
-			reader_refuse(
-				r, item,
-				"is the second of its family; keep one IPv4 and one IPv6 address");
-		*source = address;
-	}
+static void read_source(struct reader *r, struct field field, struct config *config)
+{
+	struct prefix prefix = { 0 };
+	const char *fault;
+	bool ipv6;
+
+	read_prefix(r, field, &prefix);
+	ipv6 = prefix.address.family == AF_INET6;
+	fault = rules_address_fault(&prefix.address);
+	if (fault)
+		reader_refuse(r, field, "%s", fault);
+	if (prefix.length < (ipv6 ? WIDEST_SOURCE6 : WIDEST_SOURCE4))
+		reader_refuse(r, field,
+			      "is wider than /%d; a /24 or a /120 is enough to spread flows",
+			      ipv6 ? WIDEST_SOURCE6 : WIDEST_SOURCE4);
+	if ((ipv6 ? config->source6 : config->source4).family)
+		reader_refuse(r, field,
+			      "is the second of its family; keep one IPv4 and one IPv6 address");
+	*(ipv6 ? &config->source6 : &config->source4) = prefix.address;
+	*(ipv6 ? &config->source6_host_bits : &config->source4_host_bits) =
+		8 * address_size(&prefix.address) - prefix.length;
 }
 
 static void read_metrics(struct reader *r, struct field field, struct config *config)
@@ -177,7 +191,9 @@ static void read_root(struct reader *r, const struct node *root, struct config *
 	read_interfaces(r, fields[INTERFACES], config);
 	config->xdp_mode =
 		read_keyword(r, fields[XDP_MODE], config_xdp_mode_names, config->xdp_mode);
-	read_sources(r, fields[SOURCE], config);
+	read_macs(r, fields[MACS], config);
+	FOR_EACH_ITEM(r, item, fields[SOURCE])
+		read_source(r, item, config);
 	config->mtu = read_number(r, fields[MTU], LEAST_MTU, UINT16_MAX, config->mtu);
 	read_data(r, fields[HASH_KEY], config->hash_key, sizeof(config->hash_key));
 	config->max_flows =

@@ -23,18 +23,6 @@ static const char *const keys[KEY_COUNT + 1] = {
 const struct schema backend_schema = { .what = "a backend", .keys = keys };
 static const char *const states[] = { "enabled", "drain", NULL };
 
-static void read_mac(struct reader *r, struct field field, struct config_backend *backend)
-{
-	const char *text = read_scalar(r, field);
-
-	if (!text)
-		return;
-	backend->has_mac = true;
-	if (scalar_hex(text, backend->mac, sizeof(backend->mac)) != sizeof(backend->mac))
-		reader_refuse(r, field,
-			      "is not a MAC address; write one such as 02:00:00:00:02:22");
-}
-
 /* `shared_size` is that of the service's earlier ids, or 0. */
 static void read_quic_id(struct reader *r, struct field field, struct config_backend *backend,
 			 uint8_t *shared_size)
@@ -72,7 +60,8 @@ static void read_backend(struct reader *r, const struct node *node, struct confi
 	backend->weight = read_number(r, fields[WEIGHT], 0, UINT16_MAX, backend->weight);
 	backend->drain = read_keyword(r, fields[STATE], states, false);
 	read_text(r, fields[NAME], backend->name, sizeof(backend->name));
-	read_mac(r, fields[MAC], backend);
+	backend->has_mac = fields[MAC].node != NULL;
+	read_mac(r, fields[MAC], backend->mac);
 	read_quic_id(r, fields[QUIC_ID], backend, quic_id_size);
 	read_text(r, fields[ZONE], backend->zone, sizeof(backend->zone));
 }

@@ -1,8 +1,10 @@
 /* A service's `health`. Fields that its type does not use stay at their defaults, so that checks
  * which do the same are equal bytes. */
+#include <ctype.h>
 #include <string.h>
 
 #include "config/rules.h"
+#include "config/scalar.h"
 #include "config/sections.h"
 
 enum {
@@ -13,6 +15,7 @@ enum {
 	TIMEOUT,
 	FALL,
 	RISE,
+	ON_DOWN,
 	PATH,
 	HOST,
 	STATUS,
@@ -27,12 +30,15 @@ enum {
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
-	[TYPE] = "type",           [VIA] = "via",           [PORT] = "port",
-	[INTERVAL] = "interval",   [TIMEOUT] = "timeout",   [FALL] = "fall",
-	[RISE] = "rise",           [PATH] = "path",         [HOST] = "host",
-	[STATUS] = "status",       [VERIFY] = "verify",     [CA_FILE] = "ca_file",
-	[CERT_FILE] = "cert_file", [KEY_FILE] = "key_file", [QUERY] = "query",
-	[SEND] = "send",           [EXPECT] = "expect",
+	[TYPE] = "type",         [VIA] = "via",
+	[PORT] = "port",         [INTERVAL] = "interval",
+	[TIMEOUT] = "timeout",   [FALL] = "fall",
+	[RISE] = "rise",         [ON_DOWN] = "on_down",
+	[PATH] = "path",         [HOST] = "host",
+	[STATUS] = "status",     [VERIFY] = "verify",
+	[CA_FILE] = "ca_file",   [CERT_FILE] = "cert_file",
+	[KEY_FILE] = "key_file", [QUERY] = "query",
+	[SEND] = "send",         [EXPECT] = "expect",
 };
 const struct schema health_schema = { .what = "a health check", .keys = keys };
 
@@ -54,7 +60,10 @@ static void read_http(struct reader *r, const struct field *fields, struct confi
 			      "is not a URL's path; start it with \"/\" and write a space as %%20");
 	read_text(r, fields[HOST], health->host, sizeof(health->host));
 	if (!rules_is_host(health->host))
-		reader_refuse(r, fields[HOST], "is not a host; write one such as www.example.org");
+		reader_refuse(
+			r, fields[HOST],
+			"is not a host; write one such as www.example.org or www.example.org:8080, "
+			"with no wildcard, and an international name in its xn-- form");
 	if (read_count(r, fields[STATUS], 1, sizeof(health->status) / sizeof(*health->status)))
 		health->status_count = 0;
 	FOR_EACH_ITEM(r, item, fields[STATUS])
@@ -97,6 +106,20 @@ static void read_typed_keys(struct reader *r, const struct field *fields,
 	read_data(r, fields[EXPECT], health->expect, sizeof(health->expect));
 }
 
+static uint32_t read_on_down(struct reader *r, struct field field)
+{
+	static const char *const words[] = { "move", "keep", NULL };
+	const char *text = read_scalar(r, field) ?: words[0];
+	int word = scalar_keyword(text, words);
+
+	if (word >= 0)
+		return word ? CONFIG_FOREVER : 0;
+	if (!isdigit((uint8_t)*text))
+		reader_refuse(r, field,
+			      "is unknown; use move, keep, or a time to keep for, such as 30s");
+	return read_duration(r, field, 0, CONFIG_MAX_IDLE_TIMEOUT, 0);
+}
+
 void read_health(struct reader *r, struct field field, struct config_service *service)
 {
 	struct config_health *health = &service->health;
@@ -120,5 +143,6 @@ void read_health(struct reader *r, struct field field, struct config_service *se
 					CONFIG_MAX_CHECK_TIME, health->timeout);
 	health->fall = read_number(r, fields[FALL], 1, CONFIG_MAX_CHECK_STREAK, health->fall);
 	health->rise = read_number(r, fields[RISE], 1, CONFIG_MAX_CHECK_STREAK, health->rise);
+	service->on_down = read_on_down(r, fields[ON_DOWN]);
 	read_typed_keys(r, fields, health);
 }

@@ -354,19 +354,46 @@ static const char *why_no_address(const char *text)
 	return "is not an IP address; write one such as 192.0.2.1 or 2001:db8::1";
 }
 
+/* To YAML, an IPv6 address in brackets is a list of one. */
+static struct field unbracket(struct field field)
+{
+	bool bracketed = field.node && field.node->kind == NODE_LIST && field.node->count == 1;
+
+	return bracketed ? read_first(field) : field;
+}
+
 void read_address(struct reader *r, struct field field, struct address *out)
 {
 	const char *text, *fault;
 
-	/* To YAML, an IPv6 address in brackets is a list of one. */
-	if (field.node && field.node->kind == NODE_LIST && field.node->count == 1)
-		field = read_first(field);
+	field = unbracket(field);
 	text = read_scalar(r, field);
 	if (!text)
 		return;
 	fault = address_parse(text, out) ? why_no_address(text) : rules_address_fault(out);
 	if (fault)
 		reader_refuse(r, field, "%s", fault);
+}
+
+void read_prefix(struct reader *r, struct field field, struct prefix *out)
+{
+	const char *text = read_scalar(r, unbracket(field));
+
+	if (!text || !address_parse_prefix(text, out))
+		return;
+	reader_refuse(r, unbracket(field), "%s",
+		      strchr(text, '/') && !strpbrk(text, ",; ") && !has_leading_zero(text)
+			      ? "is not a network; write one such as 192.0.2.0/24 or 2001:db8::/32"
+			      : why_no_address(text));
+}
+
+void read_mac(struct reader *r, struct field field, uint8_t mac[6])
+{
+	const char *text = read_scalar(r, field);
+
+	if (text && scalar_hex(text, mac, 6) != 6)
+		reader_refuse(r, field,
+			      "is not a MAC address; write one such as 02:00:00:00:02:22");
 }
 
 void read_data(struct reader *r, struct field field, char *out, size_t size)

@@ -62,6 +62,9 @@ struct config_range read_range(struct reader *r, struct field field, uint16_t le
 int read_keyword(struct reader *r, struct field field, const char *const *words, int standard);
 bool read_boolean(struct reader *r, struct field field, bool standard);
 void read_address(struct reader *r, struct field field, struct address *out);
+/* A network or a lone address, with its host bits cleared. */
+void read_prefix(struct reader *r, struct field field, struct prefix *out);
+void read_mac(struct reader *r, struct field field, uint8_t mac[6]);
 /* read_data() allows control characters, and never shows the value. Neither allows "". */
 void read_text(struct reader *r, struct field field, char *out, size_t size);
 void read_data(struct reader *r, struct field field, char *out, size_t size);

@@ -1,5 +1,6 @@
 #include "config/rules.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <netinet/in.h>
 #include <stdio.h>
@@ -57,7 +58,18 @@ bool rules_is_path(const char *path)
 
 bool rules_is_host(const char *host)
 {
-	return !strpbrk(host, " /@?#\\");
+	const char *end = host;
+	struct endpoint endpoint;
+	size_t digits;
+
+	if (!strchr(host, '/') && !endpoint_parse(host, &endpoint))
+		return true;
+	while (isalnum((uint8_t)*end) || (*end && strchr("-._~", *end)))
+		end++;
+	if (*end != ':' || end == host)
+		return !*end;
+	digits = strspn(++end, "0123456789");
+	return !end[digits] && strtoul(end, NULL, 10) <= UINT16_MAX;
 }
 
 bool rules_is_domain(const char *name)

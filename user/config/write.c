@@ -67,9 +67,15 @@ static void put_text(FILE *to, const char *text)
 	fputc('"', to);
 }
 
+/* For the spelling of an address, which needs quotes only for its colons. */
+static void put_spelling(FILE *to, const char *text)
+{
+	fprintf(to, strchr(text, ':') ? "\"%s\"" : "%s", text);
+}
+
 static void put_address(FILE *to, const struct address *address)
 {
-	fprintf(to, address->family == AF_INET6 ? "\"%s\"" : "%s", ADDRESS_TEXT(address));
+	put_spelling(to, ADDRESS_TEXT(address));
 }
 
 static void put_key(struct writer *w, const char *key)
@@ -148,6 +154,21 @@ static void write_addresses(struct writer *w, const char *key, const struct addr
 	put_separator(w, key, count, count);
 }
 
+static void write_prefixes(struct writer *w, const char *key, const struct prefix *prefixes,
+			   size_t count)
+{
+	for (size_t i = 0; i < count; i++) {
+		const struct address *address = &prefixes[i].address;
+
+		put_separator(w, key, i, count);
+		if (prefixes[i].length == 8 * address_size(address))
+			put_address(w->to, address);
+		else
+			put_spelling(w->to, PREFIX_TEXT(&prefixes[i]));
+	}
+	put_separator(w, key, count, count);
+}
+
 static void write_ranges(struct writer *w, const char *key, const struct config_range *ranges,
 			 size_t count)
 {
@@ -214,6 +235,10 @@ static void write_health(struct writer *parent, const struct config_service *ser
 	write_duration(&w, "timeout", health->timeout, standard.timeout);
 	write_number(&w, "fall", health->fall, standard.fall);
 	write_number(&w, "rise", health->rise, standard.rise);
+	if (service->on_down == CONFIG_FOREVER)
+		write_raw(&w, "on_down", "keep");
+	else
+		write_duration(&w, "on_down", service->on_down, 0);
 	write_text(&w, "path", health->path, standard.path);
 	write_text(&w, "host", health->host, "");
 	if (memcmp(health->status, standard.status, sizeof(standard.status)))
@@ -281,15 +306,32 @@ static void write_etcd(struct writer *parent, const struct config_etcd *etcd)
 	write_text(&w, "key_file", etcd->key_file, "");
 }
 
+static void write_macs(struct writer *w, const struct config *config)
+{
+	char texts[CONFIG_MAX_MACS][MAC_TEXT_SIZE];
+
+	for (size_t i = 0; i < config->mac_count; i++)
+		address_format_mac(config->macs[i], texts[i]);
+	write_texts(w, "macs", texts, config->mac_count, sizeof(*texts));
+}
+
+static void write_sources(struct writer *w, const struct config *config)
+{
+	const struct prefix sources[] = { { config->source4, 32 - config->source4_host_bits },
+					  { config->source6, 128 - config->source6_host_bits } };
+
+	write_prefixes(w, "source", sources + !config->source4.family,
+		       !!config->source4.family + !!config->source6.family);
+}
+
 static void write_settings(struct writer *w, const struct config *config)
 {
-	const struct address sources[] = { config->source4, config->source6 };
 	const struct address *metrics = &config->metrics_address;
 
 	write_texts(w, "interfaces", config->interfaces, config->interface_count, IF_NAMESIZE);
 	write_keyword(w, "xdp_mode", config_xdp_mode_names, config->xdp_mode);
-	write_addresses(w, "source", sources + !sources[0].family,
-			!!sources[0].family + !!sources[1].family);
+	write_macs(w, config);
+	write_sources(w, config);
 	write_number(w, "mtu", config->mtu, 0);
 	if (*config->hash_key)
 		write_text(w, "hash_key", config->hash_key, CONFIG_DEFAULT_HASH_KEY);
