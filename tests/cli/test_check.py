@@ -148,7 +148,7 @@ FAULTS = [
     (edited("protocol: tcp", "PORT: 81"), "6:5", '"PORT" is repeated, first on line 5'),
     (edited(" gue", ""), "7:5", 'key "forward" has no value'),
     (edited("gue", "gre"), "7:14", '"gre" is unknown; did you mean "gue"?'),
-    (edited("gue", "nat"), "7:14", "use ipip, gue or l2"),
+    (edited("gue", "masq"), "7:14", "use ipip, gue, l2, nat or fullnat"),
     (edited("gue", "ipip"), "9:20", "needs gue"),
     (edited("weight: 3", "weight: -3"), "13:17", 'weight "-3" is outside 0..65535'),
     (edited("weight: 3", "weight: 4294967297"), "13:17", "is outside 0..65535"),

@@ -57,6 +57,11 @@ void config_init_health(struct config_health *health, enum config_check type)
 	health->query[0] = '.';
 }
 
+uint16_t config_default_check_port(const struct config_service *service)
+{
+	return forward_mode(service->forward)->translates_destination ? 0 : service->ports[0].first;
+}
+
 static void *duplicate(const void *items, size_t count, size_t size)
 {
 	void *copy = reallocarray(NULL, count ?: 1, size);
@@ -225,7 +230,7 @@ static const char *conflict(const struct config_backend *added, const char *iden
 			    const struct config_backend *other)
 {
 	if (*other->name ? !strcmp(other->name, identity)
-			 : *added->name && !strcmp(ADDRESS_TEXT(&other->address), identity))
+			 : *added->name && !strcmp(BACKEND_TEXT(other), identity))
 		return "the same name";
 	if (!added->quic_id_size || !other->quic_id_size)
 		return NULL;
@@ -238,7 +243,8 @@ static const char *conflict(const struct config_backend *added, const char *iden
 static int check_backend(const struct config_service *service, const struct config_backend *backend,
 			 struct error *err)
 {
-	const char *address = ADDRESS_TEXT(&backend->address);
+	const struct endpoint destination = rules_destination(service, backend);
+	const char *address = BACKEND_TEXT(backend);
 	const char *fault = rules_address_fault(&backend->address);
 
 	if (fault)
@@ -246,18 +252,22 @@ static int check_backend(const struct config_service *service, const struct conf
 	if (rules_has_control(backend->name) || rules_has_control(backend->zone))
 		return error_set(err, -EINVAL,
 				 "backend %s has a control character in its name or zone", address);
-	for (size_t i = 0; i < service->backend_count; i++)
-		if (address_equal(&service->backends[i].address, &backend->address))
+	for (size_t i = 0; i < service->backend_count; i++) {
+		struct endpoint taken = rules_destination(service, &service->backends[i]);
+
+		if (!memcmp(&taken, &destination, sizeof(taken)))
 			return error_set(err, -EEXIST, "service %s already has backend %s",
-					 QUOTED(service->name), address);
+					 QUOTED(service->name),
+					 BACKEND_TEXT(&service->backends[i]));
+	}
 	for (size_t i = 0; i < service->backend_count; i++) {
 		fault = conflict(backend, *backend->name ? backend->name : address,
 				 &service->backends[i]);
 		if (fault)
 			return error_set(err, -EINVAL,
 					 "cannot add %s to service %s: backend %s has %s", address,
-					 QUOTED(service->name),
-					 ADDRESS_TEXT(&service->backends[i].address), fault);
+					 QUOTED(service->name), BACKEND_TEXT(&service->backends[i]),
+					 fault);
 	}
 	return 0;
 }
@@ -265,7 +275,7 @@ static int check_backend(const struct config_service *service, const struct conf
 int config_add_backend(struct config *config, struct config_service *service,
 		       const struct config_backend *backend, struct error *err)
 {
-	int code = check_backend(service, backend, err) ?: check_room(config, service, err);
+	int code = rules_backend_fits(service, backend, err) ?: check_backend(service, backend, err) ?: check_room(config, service, err);
 	struct config_backend *grown;
 
 	if (code)

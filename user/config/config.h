@@ -112,7 +112,7 @@ struct config_range {
 struct config_health {
 	enum config_check type;
 	enum config_via via;
-	uint16_t port; /* by default the service's lowest */
+	uint16_t port; /* under NAT 0 unless given; see config_check_port() */
 	uint32_t interval, timeout, fall, rise;
 	char path[CONFIG_TEXT_SIZE]; /* http, https */
 	char host[256];              /* http, https: Host and SNI; by default the address probed */
@@ -232,6 +232,9 @@ void config_init(struct config *config);
 void config_init_service(struct config_service *service);
 void config_init_health(struct config_health *health, enum config_check type);
 
+/* What `health.port` is when the key is absent. */
+uint16_t config_default_check_port(const struct config_service *service);
+
 /* Both give a new configuration, or a message that starts with NAME:LINE:COLUMN. */
 int config_load(const char *path, struct config **out, struct error *err);
 int config_parse(const char *name, const void *text, size_t size, struct config **out,
@@ -269,6 +272,13 @@ static inline uint16_t config_backend_port(const struct config_service *service,
 					   const struct config_backend *backend)
 {
 	return backend->port ?: service->backend_port;
+}
+
+/* The port that a backend is probed at. Only a ping can have 0. */
+static inline uint16_t config_check_port(const struct config_service *service,
+					 const struct config_backend *backend)
+{
+	return service->health.port ?: config_backend_port(service, backend) ?: service->ports[0].first;
 }
 
 static inline struct endpoint config_backend_endpoint(const struct config_backend *backend)

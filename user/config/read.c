@@ -14,6 +14,7 @@ enum {
 	XDP_MODE,
 	MACS,
 	SOURCE,
+	NAT_SOURCE,
 	MTU,
 	HASH_KEY,
 	MAX_FLOWS,
@@ -41,12 +42,11 @@ enum {
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
-	[SERVICES] = "services", [INTERFACES] = "interfaces",
-	[XDP_MODE] = "xdp_mode", [MACS] = "macs",
-	[SOURCE] = "source",     [MTU] = "mtu",
-	[HASH_KEY] = "hash_key", [MAX_FLOWS] = "max_flows",
-	[NODE] = "node",         [METRICS] = "metrics",
-	[ETCD] = "etcd",         [ANNOUNCE] = "announce",
+	[SERVICES] = "services", [INTERFACES] = "interfaces", [XDP_MODE] = "xdp_mode",
+	[MACS] = "macs",         [SOURCE] = "source",         [NAT_SOURCE] = "nat_source",
+	[MTU] = "mtu",           [HASH_KEY] = "hash_key",     [MAX_FLOWS] = "max_flows",
+	[NODE] = "node",         [METRICS] = "metrics",       [ETCD] = "etcd",
+	[ANNOUNCE] = "announce",
 };
 static const char *const etcd_keys[ETCD_KEY_COUNT + 1] = {
 	[ENDPOINTS] = "endpoints", [PREFIX] = "prefix",     [CA_FILE] = "ca_file",
@@ -135,7 +135,7 @@ static void trim_slashes(char *text)
 		text[--length] = '\0';
 }
 
-static void read_endpoint(struct reader *r, struct field field, char *url, size_t size)
+static void read_url(struct reader *r, struct field field, char *url, size_t size)
 {
 	size_t scheme;
 
@@ -157,8 +157,8 @@ static void read_etcd(struct reader *r, struct field field, struct config_etcd *
 	read_require(r, field.node, fields[ENDPOINTS], "[http://127.0.0.1:2379]");
 	read_count(r, fields[ENDPOINTS], 1, CONFIG_MAX_ENDPOINTS);
 	FOR_EACH_ITEM(r, item, fields[ENDPOINTS])
-		read_endpoint(r, item, etcd->endpoints[etcd->endpoint_count++],
-			      sizeof(*etcd->endpoints));
+		read_url(r, item, etcd->endpoints[etcd->endpoint_count++],
+			 sizeof(*etcd->endpoints));
 	read_text(r, fields[PREFIX], etcd->prefix, sizeof(etcd->prefix));
 	trim_slashes(etcd->prefix);
 	read_text(r, fields[CA_FILE], etcd->ca_file, sizeof(etcd->ca_file));
@@ -194,6 +194,8 @@ static void read_root(struct reader *r, const struct node *root, struct config *
 	read_macs(r, fields[MACS], config);
 	FOR_EACH_ITEM(r, item, fields[SOURCE])
 		read_source(r, item, config);
+	config->nat_source_count = read_distinct_addresses(
+		r, fields[NAT_SOURCE], config->nat_sources, CONFIG_MAX_NAT_SOURCES);
 	config->mtu = read_number(r, fields[MTU], LEAST_MTU, UINT16_MAX, config->mtu);
 	read_data(r, fields[HASH_KEY], config->hash_key, sizeof(config->hash_key));
 	config->max_flows =

@@ -7,6 +7,7 @@
 
 enum {
 	ADDRESS,
+	PORT,
 	WEIGHT,
 	STATE,
 	NAME,
@@ -17,8 +18,8 @@ enum {
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
-	[ADDRESS] = "address", [WEIGHT] = "weight",   [STATE] = "state", [NAME] = "name",
-	[MAC] = "mac",         [QUIC_ID] = "quic_id", [ZONE] = "zone",
+	[ADDRESS] = "address", [PORT] = "port", [WEIGHT] = "weight",   [STATE] = "state",
+	[NAME] = "name",       [MAC] = "mac",   [QUIC_ID] = "quic_id", [ZONE] = "zone",
 };
 const struct schema backend_schema = { .what = "a backend", .keys = keys };
 static const char *const states[] = { "enabled", "drain", NULL };
@@ -51,12 +52,17 @@ static void read_backend(struct reader *r, const struct node *node, struct confi
 
 	backend->weight = 1;
 	if (node->kind != NODE_MAPPING) {
-		read_address(r, (struct field){ "backend", node }, &backend->address);
+		read_endpoint(r, (struct field){ "backend", node }, &backend->address,
+			      &backend->port);
 		return;
 	}
 	read_mapping(r, node, &backend_schema, fields);
 	read_require(r, node, fields[ADDRESS], "10.0.2.21");
-	read_address(r, fields[ADDRESS], &backend->address);
+	read_endpoint(r, fields[ADDRESS], &backend->address, &backend->port);
+	if (backend->port && fields[PORT].node)
+		reader_refuse(r, fields[PORT],
+			      "is the backend's second port; keep this one or the address's");
+	backend->port = read_number(r, fields[PORT], 1, UINT16_MAX, backend->port);
 	backend->weight = read_number(r, fields[WEIGHT], 0, UINT16_MAX, backend->weight);
 	backend->drain = read_keyword(r, fields[STATE], states, false);
 	read_text(r, fields[NAME], backend->name, sizeof(backend->name));
@@ -85,10 +91,15 @@ void read_backends(struct reader *r, struct field list, struct config_service *s
 {
 	size_t count = read_count(r, list, 0, CONFIG_MAX_BACKENDS);
 	uint8_t quic_id_size = 0;
+	struct error why;
 
 	service->backends = reader_allocate(r, count, sizeof(*service->backends));
-	FOR_EACH_ITEM(r, item, list)
-		read_backend(r, item.node, &service->backends[service->backend_count++],
-			     &quic_id_size);
+	FOR_EACH_ITEM(r, item, list) {
+		struct config_backend *backend = &service->backends[service->backend_count++];
+
+		read_backend(r, item.node, backend, &quic_id_size);
+		if (!r->code && rules_backend_fits(service, backend, &why))
+			reader_fail(r, item.node, "%s", why.text);
+	}
 	check_distinct(r, list, service);
 }

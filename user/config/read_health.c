@@ -120,6 +120,14 @@ static uint32_t read_on_down(struct reader *r, struct field field)
 	return read_duration(r, field, 0, CONFIG_MAX_IDLE_TIMEOUT, 0);
 }
 
+static bool lacks_port(const struct config_service *service)
+{
+	for (size_t i = 0; i < service->backend_count; i++)
+		if (!config_check_port(service, &service->backends[i]))
+			return true;
+	return !forward_mode(service->forward)->translates_destination && !service->health.port;
+}
+
 void read_health(struct reader *r, struct field field, struct config_service *service)
 {
 	struct config_health *health = &service->health;
@@ -132,8 +140,9 @@ void read_health(struct reader *r, struct field field, struct config_service *se
 	if (health->type == CHECK_NONE)
 		return;
 	health->via = read_keyword(r, fields[VIA], config_via_names, health->via);
-	health->port = read_number(r, fields[PORT], 1, UINT16_MAX, service->ports[0].first);
-	if (!health->port && health->type != CHECK_PING)
+	health->port =
+		read_number(r, fields[PORT], 1, UINT16_MAX, config_default_check_port(service));
+	if (health->type != CHECK_PING && lacks_port(service))
 		reader_fail(r, field.node,
 			    "the check has no port, since the service's is \"any\"; add one, such "
 			    "as \"port: 80\"");

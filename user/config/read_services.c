@@ -15,6 +15,8 @@ enum {
 	PROTOCOL,
 	FORWARD,
 	GUE_PORT,
+	BACKEND_PORT,
+	PROXY_PROTOCOL,
 	HASH_ON,
 	ALGORITHM,
 	TABLE_SIZE,
@@ -41,6 +43,8 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[PROTOCOL] = "protocol",
 	[FORWARD] = "forward",
 	[GUE_PORT] = "gue_port",
+	[BACKEND_PORT] = "backend_port",
+	[PROXY_PROTOCOL] = "proxy_protocol",
 	[HASH_ON] = "hash_on",
 	[ALGORITHM] = "algorithm",
 	[TABLE_SIZE] = "table_size",
@@ -126,9 +130,40 @@ static void read_protocols(struct reader *r, struct field list, struct config_se
 	}
 }
 
+static enum config_forward read_mode(struct reader *r, struct field field,
+				     enum config_forward standard)
+{
+	const char *names[FORWARD_COUNT + 1] = { 0 };
+
+	for (int forward = 0; forward < FORWARD_COUNT; forward++)
+		names[forward] = forward_mode(forward)->name;
+	return read_keyword(r, field, names, standard);
+}
+
+static void read_translation(struct reader *r, const struct field *fields, struct config_service *s)
+{
+	const struct forward_mode *mode = forward_mode(s->forward);
+
+	s->backend_port = read_number(r, fields[BACKEND_PORT], 1, UINT16_MAX, 0);
+	if (s->backend_port && !mode->translates_destination)
+		reader_refuse(r, fields[BACKEND_PORT],
+			      "needs nat or fullnat, since %s changes no port; write \"forward: "
+			      "fullnat\", or remove the key",
+			      mode->name);
+	s->proxy_protocol = read_boolean(r, fields[PROXY_PROTOCOL], false);
+	if (s->proxy_protocol && !mode->translates_source)
+		reader_refuse(
+			r, fields[PROXY_PROTOCOL],
+			"needs fullnat; under %s the backend sees the client's address anyway",
+			mode->name);
+	if (s->proxy_protocol && !s->protocols[PROTOCOL_TCP])
+		reader_refuse(r, fields[PROXY_PROTOCOL],
+			      "is for TCP, and the service takes only UDP; remove the key");
+}
+
 static void read_forwarding(struct reader *r, const struct field *fields, struct config_service *s)
 {
-	s->forward = read_keyword(r, fields[FORWARD], config_forward_names, s->forward);
+	s->forward = read_mode(r, fields[FORWARD], s->forward);
 	s->gue_port = read_number(r, fields[GUE_PORT], 1, UINT16_MAX, s->gue_port);
 	s->second_chance = read_boolean(r, fields[SECOND_CHANCE], s->second_chance);
 	if (s->second_chance && !forward_mode(s->forward)->over_udp)
@@ -178,6 +213,7 @@ static void read_service(struct reader *r, const struct node *node, struct confi
 	read_ports(r, fields[PORT], service);
 	read_protocols(r, fields[PROTOCOL], service);
 	read_forwarding(r, fields, service);
+	read_translation(r, fields, service);
 	read_backends(r, fields[BACKENDS], service);
 	read_table(r, fields, service);
 	read_require(r, node, fields[NAME], "web");

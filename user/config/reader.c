@@ -339,8 +339,7 @@ static const char *why_no_address(const char *text)
 	uint16_t port;
 
 	if (!address_parse_endpoint(text, &prefix.address, &port))
-		return "has a port; write the address alone (backends listen on the service's "
-		       "port)";
+		return "has a port; write the address alone";
 	if (!address_parse_prefix(text, &prefix))
 		return "is a network; write one address, without the prefix length";
 	if (strpbrk(text, ",; "))
@@ -373,6 +372,43 @@ void read_address(struct reader *r, struct field field, struct address *out)
 	fault = address_parse(text, out) ? why_no_address(text) : rules_address_fault(out);
 	if (fault)
 		reader_refuse(r, field, "%s", fault);
+}
+
+void read_endpoint(struct reader *r, struct field field, struct address *address, uint16_t *port)
+{
+	const char *text = read_scalar(r, unbracket(field)), *fault;
+	struct endpoint endpoint;
+
+	if (!text)
+		return;
+	if (!endpoint_parse(text, &endpoint))
+		fault = rules_address_fault(&endpoint.address);
+	else if (strstr(text, "]:") ||
+		 (isdigit((uint8_t)*text) && strchr(text, '.') && strchr(text, ':')))
+		fault = "is not an IP address with a port in 1..65535; write 10.0.2.21:8080 or "
+			"\"[2001:db8::21]:8080\"";
+	else
+		fault = why_no_address(text);
+	if (fault)
+		reader_refuse(r, unbracket(field), "%s", fault);
+	*address = endpoint.address;
+	*port = endpoint.port;
+}
+
+size_t read_distinct_addresses(struct reader *r, struct field list, struct address *out,
+			       size_t most)
+{
+	size_t count = 0;
+
+	read_count(r, list, 0, most);
+	FOR_EACH_ITEM(r, item, list) {
+		read_address(r, item, &out[count]);
+		for (size_t i = 0; i < count; i++)
+			if (address_equal(&out[i], &out[count]))
+				reader_refuse(r, item, "is repeated; list each address once");
+		count++;
+	}
+	return count;
 }
 
 void read_prefix(struct reader *r, struct field field, struct prefix *out)

@@ -62,6 +62,11 @@ struct config_range read_range(struct reader *r, struct field field, uint16_t le
 int read_keyword(struct reader *r, struct field field, const char *const *words, int standard);
 bool read_boolean(struct reader *r, struct field field, bool standard);
 void read_address(struct reader *r, struct field field, struct address *out);
+/* ADDRESS or ADDRESS:PORT. */
+void read_endpoint(struct reader *r, struct field field, struct address *address, uint16_t *port);
+/* Up to `most` different addresses; returns how many. */
+size_t read_distinct_addresses(struct reader *r, struct field list, struct address *out,
+			       size_t most);
 /* A network or a lone address, with its host bits cleared. */
 void read_prefix(struct reader *r, struct field field, struct prefix *out);
 void read_mac(struct reader *r, struct field field, uint8_t mac[6]);

@@ -97,6 +97,51 @@ bool rules_is_prime(uint32_t number)
 	return number > 1;
 }
 
+static int ip_version(const struct address *address)
+{
+	return address->family == AF_INET ? 4 : 6;
+}
+
+int rules_backend_fits(const struct config_service *service, const struct config_backend *backend,
+		       struct error *err)
+{
+	const struct forward_mode *mode = forward_mode(service->forward);
+	enum config_check check = service->health.type;
+
+	if (backend->port && !mode->translates_destination)
+		return error_set(err, -EINVAL,
+				 "backend \"%s\" has a port, and %s changes no port; write the "
+				 "address alone, or use \"forward: fullnat\" or nat",
+				 BACKEND_TEXT(backend), mode->name);
+	for (size_t i = 0; mode->translates_destination && i < service->address_count; i++)
+		if (service->addresses[i].family != backend->address.family)
+			return error_set(
+				err, -EINVAL,
+				"backend \"%s\" is IPv%d and the service address %s is IPv%d, and "
+				"%s cannot translate between address families; give each family a "
+				"service of its own, or use ipip or gue",
+				BACKEND_TEXT(backend), ip_version(&backend->address),
+				ADDRESS_TEXT(&service->addresses[i]),
+				ip_version(&service->addresses[i]), mode->name);
+	if (check != CHECK_NONE && check != CHECK_PING && !config_check_port(service, backend))
+		return error_set(err, -EINVAL,
+				 "backend \"%s\" has no port to check, since the service's is "
+				 "\"any\"; give it or the check one",
+				 BACKEND_TEXT(backend));
+	return 0;
+}
+
+struct endpoint rules_destination(const struct config_service *service,
+				  const struct config_backend *backend)
+{
+	struct endpoint to = { .address = backend->address,
+			       .port = config_backend_port(service, backend) };
+
+	if (!to.port && service->port_count == 1 && service->ports->first == service->ports->last)
+		to.port = service->ports->first;
+	return to;
+}
+
 static int order(size_t a, size_t b)
 {
 	return (a > b) - (a < b);
@@ -144,14 +189,21 @@ static int repeats_name(struct key *keys, size_t count, struct clash *clash)
 static int repeats_address(const struct config_service *service, struct key *keys,
 			   struct clash *clash)
 {
-	const struct key *repeat;
+	struct endpoint *destinations = calloc(service->backend_count + 1, sizeof(*destinations));
+	bool repeats;
 
-	for (size_t i = 0; i < service->backend_count; i++)
-		keys[i] = (struct key){ &service->backends[i].address, sizeof(struct address), i };
-	repeat = find_repeat(keys, service->backend_count, clash);
-	if (!repeat)
+	if (!destinations)
+		return -ENOMEM;
+	for (size_t i = 0; i < service->backend_count; i++) {
+		destinations[i] = rules_destination(service, &service->backends[i]);
+		keys[i] = (struct key){ &destinations[i], sizeof(*destinations), i };
+	}
+	repeats = find_repeat(keys, service->backend_count, clash) != NULL;
+	free(destinations);
+	if (!repeats)
 		return 0;
-	snprintf(clash->what, sizeof(clash->what), "address \"%s\"", ADDRESS_TEXT(repeat->bytes));
+	snprintf(clash->what, sizeof(clash->what), "address \"%s\"",
+		 BACKEND_TEXT(&service->backends[clash->later]));
 	return -EEXIST;
 }
 
@@ -159,7 +211,7 @@ static int repeats_address(const struct config_service *service, struct key *key
 static int repeats_identity(const struct config_service *service, struct key *keys,
 			    struct clash *clash)
 {
-	char(*texts)[ADDRESS_TEXT_SIZE];
+	char(*texts)[ENDPOINT_TEXT_SIZE];
 	bool any_named = false;
 	int code;
 
@@ -173,7 +225,8 @@ static int repeats_identity(const struct config_service *service, struct key *ke
 	for (size_t i = 0; i < service->backend_count; i++) {
 		const struct config_backend *backend = &service->backends[i];
 		const char *identity = *backend->name ? backend->name
-						      : address_format(&backend->address, texts[i]);
+						      : endpoint_format(&backend->address,
+									backend->port, texts[i]);
 
 		keys[i] = (struct key){ identity, strlen(identity), i };
 	}

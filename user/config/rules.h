@@ -17,6 +17,13 @@ bool rules_is_host(const char *host);
 bool rules_is_domain(const char *name);
 bool rules_is_prime(uint32_t number);
 
+/* Whether the service's forwarding mode and check can reach the backend. Zero or -EINVAL. */
+int rules_backend_fits(const struct config_service *service, const struct config_backend *backend,
+		       struct error *err);
+/* Where a backend's flows go. No two backends of a service may have the same. */
+struct endpoint rules_destination(const struct config_service *service,
+				  const struct config_backend *backend);
+
 /* Each returns 0, -EEXIST after filling `clash`, or -ENOMEM. */
 int rules_distinct_backends(const struct config_service *service, struct clash *clash);
 int rules_distinct_names(const struct config *config, struct clash *clash);

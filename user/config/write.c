@@ -117,6 +117,12 @@ static void write_duration(struct writer *w, const char *key, uint32_t value, ui
 		write_raw(w, key, DURATION_TEXT(value));
 }
 
+static void write_switch(struct writer *w, const char *key, bool on)
+{
+	if (on)
+		write_raw(w, key, "true");
+}
+
 /* The first word of every enum is its default. */
 static void write_keyword(struct writer *w, const char *key, const char *const *words, int value)
 {
@@ -205,7 +211,7 @@ static void write_backend(struct writer *w, const struct config_backend *backend
 	if (backend->weight == 1 && !backend->drain && !backend->has_mac &&
 	    !backend->quic_id_size && !*backend->name && !*backend->zone) {
 		fprintf(w->to, "%*s- ", w->indent - 2, "");
-		put_address(w->to, &backend->address);
+		put_spelling(w->to, BACKEND_TEXT(backend));
 		fputc('\n', w->to);
 		return;
 	}
@@ -213,6 +219,7 @@ static void write_backend(struct writer *w, const struct config_backend *backend
 		sprintf(quic_id + 2 * i, "%02x", backend->quic_id[i]);
 	w->starts_item = true;
 	write_addresses(w, "address", &backend->address, 1);
+	write_number(w, "port", backend->port, 0);
 	write_number(w, "weight", backend->weight, 1);
 	write_text(w, "state", backend->drain ? "drain" : "", "");
 	write_text(w, "name", backend->name, "");
@@ -230,7 +237,7 @@ static void write_health(struct writer *parent, const struct config_service *ser
 	config_init_health(&standard, health->type);
 	write_keyword(&w, "type", config_check_names, health->type);
 	write_keyword(&w, "via", config_via_names, health->via);
-	write_number(&w, "port", health->port, service->ports[0].first);
+	write_number(&w, "port", health->port, config_default_check_port(service));
 	write_duration(&w, "interval", health->interval, standard.interval);
 	write_duration(&w, "timeout", health->timeout, standard.timeout);
 	write_number(&w, "fall", health->fall, standard.fall);
@@ -255,8 +262,10 @@ static void write_health(struct writer *parent, const struct config_service *ser
 
 static void write_service_options(struct writer *w, const struct config_service *s)
 {
-	write_raw(w, "forward", config_forward_names[s->forward]);
+	write_raw(w, "forward", forward_mode(s->forward)->name);
 	write_number(w, "gue_port", s->gue_port, CONFIG_DEFAULT_GUE_PORT);
+	write_number(w, "backend_port", s->backend_port, 0);
+	write_switch(w, "proxy_protocol", s->proxy_protocol);
 	write_keyword(w, "hash_on", config_hash_on_names, s->hash_on);
 	write_keyword(w, "algorithm", config_algorithm_names, s->algorithm);
 	write_number(w, "table_size", s->table_size, CONFIG_DEFAULT_TABLE_SIZE);
@@ -267,8 +276,7 @@ static void write_service_options(struct writer *w, const struct config_service 
 	if (s->idle_timeout[PROTOCOL_TCP] == s->idle_timeout[PROTOCOL_UDP])
 		write_duration(w, "idle_timeout", s->idle_timeout[PROTOCOL_TCP], 0);
 	write_duration(w, "slow_start", s->slow_start, 0);
-	if (s->second_chance)
-		write_raw(w, "second_chance", "true");
+	write_switch(w, "second_chance", s->second_chance);
 	write_keyword(w, "all_down", config_all_down_names, s->all_down);
 }
 
@@ -332,6 +340,7 @@ static void write_settings(struct writer *w, const struct config *config)
 	write_keyword(w, "xdp_mode", config_xdp_mode_names, config->xdp_mode);
 	write_macs(w, config);
 	write_sources(w, config);
+	write_addresses(w, "nat_source", config->nat_sources, config->nat_source_count);
 	write_number(w, "mtu", config->mtu, 0);
 	if (*config->hash_key)
 		write_text(w, "hash_key", config->hash_key, CONFIG_DEFAULT_HASH_KEY);

@@ -68,18 +68,19 @@ int service_ring_check(const struct config_service *service, struct error *err)
 }
 
 const char *service_ring_identity(const struct config_backend *backend,
-				  char text[ADDRESS_TEXT_SIZE])
+				  char text[ENDPOINT_TEXT_SIZE])
 {
-	return backend->name[0] ? backend->name : address_format(&backend->address, text);
+	return backend->name[0] ? backend->name
+				: endpoint_format(&backend->address, backend->port, text);
 }
 
 struct ring_member *service_ring_members(const struct config_service *service)
 {
 	size_t count = service->backend_count;
-	struct ring_member *members = calloc(count + 1, sizeof(*members) + ADDRESS_TEXT_SIZE);
+	struct ring_member *members = calloc(count + 1, sizeof(*members) + ENDPOINT_TEXT_SIZE);
 
 	for (size_t i = 0; members && i < count; i++) {
-		char *text = (char *)(members + count) + i * ADDRESS_TEXT_SIZE;
+		char *text = (char *)(members + count) + i * ENDPOINT_TEXT_SIZE;
 
 		members[i].identity = service_ring_identity(&service->backends[i], text);
 		members[i].weight = service->backends[i].weight;
@@ -127,27 +128,28 @@ uint64_t service_ring_fingerprint(const struct config_service *service)
 		const struct config_backend *backend = &service->backends[i];
 
 		hash = XXH64(&backend->weight, sizeof(backend->weight), hash);
+		if (backend->port && !backend->name[0])
+			hash = XXH64(&backend->port, sizeof(backend->port), ~hash);
 		hash = backend->name[0] ? XXH64(backend->name, strlen(backend->name), hash)
 					: XXH64(&backend->address, sizeof(backend->address), hash);
 	}
 	return hash;
 }
 
-/* A slot as the digest sees it: the IP version, or 0 for nobody, and the address. */
-struct digest_record {
-	uint8_t version;
-	uint8_t bytes[16];
-};
-
-static void set_record(struct digest_record *record, const struct config_service *service,
-		       uint16_t owner)
+/* A slot as the digest sees it: the IP version, or 0 for nobody, and the address. With a port of
+ * the backend's own, the version is raised by one and the port follows. Returns the record's end.
+ */
+static uint8_t *put_record(uint8_t *to, const struct config_service *service, uint16_t owner)
 {
-	static const struct address nobody;
-	const struct address *address =
-		owner == RING_NOBODY ? &nobody : &service->backends[owner].address;
+	static const struct config_backend nobody;
+	const struct config_backend *backend =
+		owner == RING_NOBODY ? &nobody : &service->backends[owner];
+	uint8_t family = backend->address.family;
+	uint16_t port = htobe16(backend->port);
 
-	record->version = address->family == AF_INET ? 4 : address->family == AF_INET6 ? 6 : 0;
-	memcpy(record->bytes, address->bytes, sizeof(record->bytes));
+	*to++ = (family == AF_INET ? 4 : family == AF_INET6 ? 6 : 0) + !!port;
+	to = mempcpy(to, backend->address.bytes, sizeof(backend->address.bytes));
+	return port ? mempcpy(to, &port, sizeof(port)) : to;
 }
 
 void service_ring_digest(const struct config_service *service, const uint16_t *table,
@@ -156,17 +158,17 @@ void service_ring_digest(const struct config_service *service, const uint16_t *t
 	enum {
 		BATCH = 512
 	};
-	struct digest_record records[BATCH];
+	uint8_t records[BATCH * sizeof(struct endpoint)];
 	XXH3_state_t state;
 	XXH128_hash_t hash;
 
 	XXH3_128bits_reset(&state);
 	for (uint32_t slot = 0; slot < service->table_size;) {
-		size_t count = 0;
+		uint8_t *end = records;
 
-		while (count < BATCH && slot < service->table_size)
-			set_record(&records[count++], service, table[slot++]);
-		XXH3_128bits_update(&state, records, count * sizeof(*records));
+		for (size_t count = 0; count < BATCH && slot < service->table_size; count++)
+			end = put_record(end, service, table[slot++]);
+		XXH3_128bits_update(&state, records, end - records);
 	}
 	hash = XXH3_128bits_digest(&state);
 	snprintf(digest, DIGEST_SIZE, "%016" PRIx64 "%016" PRIx64, hash.high64, hash.low64);

@@ -10,9 +10,9 @@ enum {
 	DIGEST_SIZE = 33
 };
 
-/* The backend's name, or else its address, written to `text`. */
+/* The backend's name, or else its address and own port, written to `text`. */
 const char *service_ring_identity(const struct config_backend *backend,
-				  char text[ADDRESS_TEXT_SIZE]);
+				  char text[ENDPOINT_TEXT_SIZE]);
 
 struct ring_options service_ring_options(const struct config_service *service);
 
@@ -31,7 +31,7 @@ void service_ring_usable(const struct config_service *service, const bool *healt
 /* Equal for two services exactly when their rings are equal, member indexes included. */
 uint64_t service_ring_fingerprint(const struct config_service *service);
 
-/* Names a table by the address that each slot is sent to. */
+/* Names a table by the address and port that each slot is sent to. */
 void service_ring_digest(const struct config_service *service, const uint16_t *table,
 			 char digest[DIGEST_SIZE]);
 
