@@ -14,6 +14,7 @@
 
 #define CONFIG_DEFAULT_PATH "/etc/ringlb/ringlb.yaml"
 #define CONFIG_DEFAULT_HASH_KEY "ringlb"
+#define CONFIG_HIDDEN "(hidden)"
 #define CONFIG_FOREVER UINT32_MAX
 
 enum {
@@ -147,6 +148,7 @@ struct config_backend {
 	uint16_t weight;
 	bool drain;
 	bool backup; /* gets new flows only while no other can */
+	bool guest;  /* only a peer has it: in no table, and never written out */
 	bool has_mac;
 	uint8_t mac[6];
 	uint8_t quic_id_size; /* 0, or the same for all of a service's backends that have an id */
@@ -247,6 +249,12 @@ int config_load_checked(const char *path, config_service_check *check, struct co
 
 /* YAML that reads back as the same configuration. The caller frees it; NULL without memory. */
 char *config_to_yaml(const struct config *config);
+/* The same with CONFIG_HIDDEN in place of each secret: `hash_key`, the sync key, a check's `send`
+ * and the query of its `path`. An etcd endpoint loses its user and password. */
+char *config_to_public_yaml(const struct config *config);
+
+/* The sync key, which may be in a file that only the daemon can read. */
+int config_sync_key(const struct config_sync *sync, char key[CONFIG_TEXT_SIZE], struct error *err);
 
 /* A deep copy of `settings` that has the services of `services`; the two may be the same. */
 struct config *config_combine(const struct config *settings, const struct config *services);

@@ -21,6 +21,7 @@ enum {
 	NODE,
 	METRICS,
 	ETCD,
+	SYNC,
 	ANNOUNCE,
 	KEY_COUNT
 };
@@ -46,7 +47,7 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[MACS] = "macs",         [SOURCE] = "source",         [NAT_SOURCE] = "nat_source",
 	[MTU] = "mtu",           [HASH_KEY] = "hash_key",     [MAX_FLOWS] = "max_flows",
 	[NODE] = "node",         [METRICS] = "metrics",       [ETCD] = "etcd",
-	[ANNOUNCE] = "announce",
+	[SYNC] = "sync",         [ANNOUNCE] = "announce",
 };
 static const char *const etcd_keys[ETCD_KEY_COUNT + 1] = {
 	[ENDPOINTS] = "endpoints", [PREFIX] = "prefix",     [CA_FILE] = "ca_file",
@@ -64,6 +65,8 @@ static const struct schema *const schemas[] = { &service_schema,
 						&schema,
 						&etcd_schema,
 						&announce_schema,
+						&sync_schema,
+						&persistence_prefix_schema,
 						NULL };
 
 static void read_interfaces(struct reader *r, struct field list, struct config *config)
@@ -203,6 +206,7 @@ static void read_root(struct reader *r, const struct node *root, struct config *
 	read_text(r, fields[NODE], config->node, sizeof(config->node));
 	read_metrics(r, fields[METRICS], config);
 	read_etcd(r, fields[ETCD], &config->etcd);
+	read_sync(r, fields[SYNC], &config->sync);
 	read_announce(r, fields[ANNOUNCE], config);
 	/* A file that was cut short while it was saved must not remove every service. */
 	if (!config->etcd.endpoint_count)

@@ -10,6 +10,7 @@ enum {
 	PORT,
 	WEIGHT,
 	STATE,
+	BACKUP,
 	NAME,
 	MAC,
 	QUIC_ID,
@@ -18,8 +19,9 @@ enum {
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
-	[ADDRESS] = "address", [PORT] = "port", [WEIGHT] = "weight",   [STATE] = "state",
-	[NAME] = "name",       [MAC] = "mac",   [QUIC_ID] = "quic_id", [ZONE] = "zone",
+	[ADDRESS] = "address", [PORT] = "port",       [WEIGHT] = "weight",
+	[STATE] = "state",     [BACKUP] = "backup",   [NAME] = "name",
+	[MAC] = "mac",         [QUIC_ID] = "quic_id", [ZONE] = "zone",
 };
 const struct schema backend_schema = { .what = "a backend", .keys = keys };
 static const char *const states[] = { "enabled", "drain", NULL };
@@ -65,6 +67,7 @@ static void read_backend(struct reader *r, const struct node *node, struct confi
 	backend->port = read_number(r, fields[PORT], 1, UINT16_MAX, backend->port);
 	backend->weight = read_number(r, fields[WEIGHT], 0, UINT16_MAX, backend->weight);
 	backend->drain = read_keyword(r, fields[STATE], states, false);
+	backend->backup = read_boolean(r, fields[BACKUP], false);
 	read_text(r, fields[NAME], backend->name, sizeof(backend->name));
 	backend->has_mac = fields[MAC].node != NULL;
 	read_mac(r, fields[MAC], backend->mac);

@@ -96,8 +96,10 @@ static void read_typed_keys(struct reader *r, const struct field *fields,
 		refuse_keys(r, fields, VERIFY, KEY_FILE, "https");
 	if (health->type != CHECK_DNS)
 		refuse_keys(r, fields, QUERY, QUERY, "dns");
-	if (health->type != CHECK_UDP)
-		refuse_keys(r, fields, SEND, EXPECT, "udp");
+	if (health->type != CHECK_TCP && health->type != CHECK_UDP)
+		refuse_keys(r, fields, SEND, SEND, "tcp or udp");
+	if (health->type == CHECK_DNS || health->type == CHECK_PING)
+		refuse_keys(r, fields, EXPECT, EXPECT, "tcp, udp, http or https");
 	read_text(r, fields[QUERY], health->query, sizeof(health->query));
 	if (!rules_is_domain(health->query))
 		reader_refuse(r, fields[QUERY],

@@ -26,6 +26,8 @@ enum {
 	SLOW_START,
 	SECOND_CHANCE,
 	ALL_DOWN,
+	PERSISTENCE,
+	PERSISTENCE_PREFIX,
 	HEALTH,
 	BACKENDS,
 	KEY_COUNT
@@ -54,10 +56,15 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[SLOW_START] = "slow_start",
 	[SECOND_CHANCE] = "second_chance",
 	[ALL_DOWN] = "all_down",
+	[PERSISTENCE] = "persistence",
+	[PERSISTENCE_PREFIX] = "persistence_prefix",
 	[HEALTH] = "health",
 	[BACKENDS] = "backends",
 };
 const struct schema service_schema = { .what = "a service", .keys = keys };
+static const char *const family_keys[] = { "ipv4", "ipv6", NULL };
+const struct schema persistence_prefix_schema = { .what = "persistence_prefix",
+						  .keys = family_keys };
 
 struct totals {
 	size_t backends, addresses, matches, slots;
@@ -178,6 +185,25 @@ static void read_forwarding(struct reader *r, const struct field *fields, struct
 	s->all_down = read_keyword(r, fields[ALL_DOWN], config_all_down_names, s->all_down);
 }
 
+static void read_persistence(struct reader *r, const struct field *fields, struct config_service *s)
+{
+	struct field lengths[2];
+
+	if (!read_is_off(fields[PERSISTENCE]))
+		s->persistence =
+			read_duration(r, fields[PERSISTENCE], 0, CONFIG_MAX_IDLE_TIMEOUT, 0);
+	if (s->persistence && s->persistence < SHORTEST_IDLE_TIMEOUT)
+		reader_refuse(r, fields[PERSISTENCE], "is less than 1s; raise it, or write off");
+	if (!fields[PERSISTENCE_PREFIX].node)
+		return;
+	if (!s->persistence)
+		reader_refuse(r, fields[PERSISTENCE_PREFIX],
+			      "needs persistence too; add it, such as \"persistence: 10m\"");
+	read_mapping(r, fields[PERSISTENCE_PREFIX].node, &persistence_prefix_schema, lengths);
+	s->persistence_prefix4 = read_number(r, lengths[0], 0, 32, s->persistence_prefix4);
+	s->persistence_prefix6 = read_number(r, lengths[1], 0, 128, s->persistence_prefix6);
+}
+
 static uint32_t prime_near(uint32_t size)
 {
 	int step = size > CONFIG_MAX_TABLE_SIZE - 100 ? -1 : 1;
@@ -214,6 +240,7 @@ static void read_service(struct reader *r, const struct node *node, struct confi
 	read_protocols(r, fields[PROTOCOL], service);
 	read_forwarding(r, fields, service);
 	read_translation(r, fields, service);
+	read_persistence(r, fields, service);
 	read_backends(r, fields[BACKENDS], service);
 	read_table(r, fields, service);
 	read_require(r, node, fields[NAME], "web");

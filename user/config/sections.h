@@ -4,8 +4,10 @@
 
 #include "config/reader.h"
 
-extern const struct schema service_schema, backend_schema, health_schema;
+extern const struct schema service_schema, backend_schema, health_schema, sync_schema,
+	persistence_prefix_schema;
 
+void read_sync(struct reader *r, struct field field, struct config_sync *sync);
 void read_services(struct reader *r, struct field list, struct config *config);
 void read_backends(struct reader *r, struct field list, struct config_service *service);
 /* Needs the service's ports. */

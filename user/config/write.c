@@ -208,7 +208,7 @@ static void write_backend(struct writer *w, const struct config_backend *backend
 {
 	char mac[MAC_TEXT_SIZE], quic_id[2 * CONFIG_QUIC_ID_SIZE + 1] = "";
 
-	if (backend->weight == 1 && !backend->drain && !backend->has_mac &&
+	if (backend->weight == 1 && !backend->drain && !backend->backup && !backend->has_mac &&
 	    !backend->quic_id_size && !*backend->name && !*backend->zone) {
 		fprintf(w->to, "%*s- ", w->indent - 2, "");
 		put_spelling(w->to, BACKEND_TEXT(backend));
@@ -222,6 +222,7 @@ static void write_backend(struct writer *w, const struct config_backend *backend
 	write_number(w, "port", backend->port, 0);
 	write_number(w, "weight", backend->weight, 1);
 	write_text(w, "state", backend->drain ? "drain" : "", "");
+	write_switch(w, "backup", backend->backup);
 	write_text(w, "name", backend->name, "");
 	write_text(w, "mac", backend->has_mac ? address_format_mac(backend->mac, mac) : "", "");
 	write_text(w, "quic_id", quic_id, "");
@@ -278,12 +279,32 @@ static void write_service_options(struct writer *w, const struct config_service 
 	write_duration(w, "slow_start", s->slow_start, 0);
 	write_switch(w, "second_chance", s->second_chance);
 	write_keyword(w, "all_down", config_all_down_names, s->all_down);
+	write_duration(w, "persistence", s->persistence, 0);
+	if (s->persistence_prefix4 != 32 || s->persistence_prefix6 != 128) {
+		put_key(w, "persistence_prefix");
+		fprintf(w->to, " {ipv4: %u, ipv6: %u}\n", s->persistence_prefix4,
+			s->persistence_prefix6);
+	}
+}
+
+static void write_backends(struct writer *parent, const struct config_service *service)
+{
+	struct writer w = { 0 };
+
+	for (size_t i = 0; i < service->backend_count; i++) {
+		if (service->backends[i].guest)
+			continue;
+		if (!w.to)
+			w = open_section(parent, "backends", 4);
+		write_backend(&w, &service->backends[i]);
+	}
+	if (!w.to)
+		write_raw(parent, "backends", "[]");
 }
 
 static void write_service(struct writer *w, const struct config_service *service)
 {
 	bool tcp = service->protocols[PROTOCOL_TCP], udp = service->protocols[PROTOCOL_UDP];
-	struct writer backends;
 
 	w->starts_item = true;
 	write_text(w, "name", service->name, "");
@@ -293,13 +314,7 @@ static void write_service(struct writer *w, const struct config_service *service
 	write_service_options(w, service);
 	if (service->health.type != CHECK_NONE)
 		write_health(w, service);
-	if (!service->backend_count) {
-		write_raw(w, "backends", "[]");
-		return;
-	}
-	backends = open_section(w, "backends", 4);
-	for (size_t i = 0; i < service->backend_count; i++)
-		write_backend(&backends, &service->backends[i]);
+	write_backends(w, service);
 }
 
 static void write_etcd(struct writer *parent, const struct config_etcd *etcd)
@@ -312,6 +327,16 @@ static void write_etcd(struct writer *parent, const struct config_etcd *etcd)
 	write_text(&w, "ca_file", etcd->ca_file, "");
 	write_text(&w, "cert_file", etcd->cert_file, "");
 	write_text(&w, "key_file", etcd->key_file, "");
+}
+
+static void write_sync(struct writer *parent, const struct config_sync *sync)
+{
+	struct writer w = open_section(parent, "sync", 2);
+
+	write_addresses(&w, "peers", sync->peers, sync->peer_count);
+	write_number(&w, "port", sync->port, CONFIG_DEFAULT_SYNC_PORT);
+	write_text(&w, "key", sync->key, "");
+	write_text(&w, "key_file", sync->key_file, "");
 }
 
 static void write_macs(struct writer *w, const struct config *config)
@@ -353,6 +378,8 @@ static void write_settings(struct writer *w, const struct config *config)
 			ADDRESS_TEXT(metrics), config->metrics_port);
 	if (config->etcd.endpoint_count)
 		write_etcd(w, &config->etcd);
+	if (config->sync.peer_count)
+		write_sync(w, &config->sync);
 	if (config->announce_table)
 		fprintf(w->to, "announce: {table: %u}\n", config->announce_table);
 }

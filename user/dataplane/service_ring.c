@@ -74,6 +74,11 @@ const char *service_ring_identity(const struct config_backend *backend,
 				: endpoint_format(&backend->address, backend->port, text);
 }
 
+static uint16_t weight_of(const struct config_backend *backend)
+{
+	return backend->guest ? 0 : backend->weight;
+}
+
 struct ring_member *service_ring_members(const struct config_service *service)
 {
 	size_t count = service->backend_count;
@@ -83,7 +88,8 @@ struct ring_member *service_ring_members(const struct config_service *service)
 		char *text = (char *)(members + count) + i * ENDPOINT_TEXT_SIZE;
 
 		members[i].identity = service_ring_identity(&service->backends[i], text);
-		members[i].weight = service->backends[i].weight;
+		members[i].weight = weight_of(&service->backends[i]);
+		members[i].backup = service->backends[i].backup;
 	}
 	return members;
 }
@@ -105,18 +111,33 @@ int service_ring_new(const struct config_service *service, struct ring **out, st
 	return 0;
 }
 
+static bool is_enabled(const struct config_backend *backend)
+{
+	return !backend->drain && !backend->guest;
+}
+
+/* Whether one of the backups, or one of the others, can take new flows. */
+static bool any_serves(const struct config_service *service, const bool *usable, bool backup)
+{
+	for (size_t i = 0; i < service->backend_count; i++)
+		if (usable[i] && service->backends[i].weight &&
+		    service->backends[i].backup == backup)
+			return true;
+	return false;
+}
+
 void service_ring_usable(const struct config_service *service, const bool *healthy, bool *usable)
 {
-	bool any = false;
-
-	for (size_t i = 0; i < service->backend_count; i++) {
-		usable[i] = !service->backends[i].drain && (!healthy || healthy[i]);
-		any |= usable[i] && service->backends[i].weight;
-	}
-	if (any || service->all_down != ALL_DOWN_SPREAD)
+	for (size_t i = 0; i < service->backend_count; i++)
+		usable[i] = is_enabled(&service->backends[i]) && (!healthy || healthy[i]);
+	if (service->all_down == ALL_DOWN_SPREAD && !any_serves(service, usable, false) &&
+	    !any_serves(service, usable, true))
+		for (size_t i = 0; i < service->backend_count; i++)
+			usable[i] = is_enabled(&service->backends[i]);
+	if (!any_serves(service, usable, false))
 		return;
 	for (size_t i = 0; i < service->backend_count; i++)
-		usable[i] = !service->backends[i].drain;
+		usable[i] &= !service->backends[i].backup;
 }
 
 uint64_t service_ring_fingerprint(const struct config_service *service)
@@ -126,8 +147,9 @@ uint64_t service_ring_fingerprint(const struct config_service *service)
 
 	for (size_t i = 0; i < service->backend_count; i++) {
 		const struct config_backend *backend = &service->backends[i];
+		uint16_t weight = weight_of(backend);
 
-		hash = XXH64(&backend->weight, sizeof(backend->weight), hash);
+		hash = XXH64(&weight, sizeof(weight), hash + backend->backup);
 		if (backend->port && !backend->name[0])
 			hash = XXH64(&backend->port, sizeof(backend->port), ~hash);
 		hash = backend->name[0] ? XXH64(backend->name, strlen(backend->name), hash)

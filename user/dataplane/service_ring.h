@@ -24,8 +24,8 @@ int service_ring_check(const struct config_service *service, struct error *err);
 
 int service_ring_new(const struct config_service *service, struct ring **out, struct error *err);
 
-/* Which backends take new flows, given which are healthy (NULL: all). Applies `state: drain` and
- * `all_down`. `healthy` and `usable` may be the same array. */
+/* Which backends take new flows, given which are healthy (NULL: all). Applies `state: drain`,
+ * `backup` and `all_down`. `healthy` and `usable` may be the same array. */
 void service_ring_usable(const struct config_service *service, const bool *healthy, bool *usable);
 
 /* Equal for two services exactly when their rings are equal, member indexes included. */

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 enum {
 	UNREADABLE = 0xfffd,
@@ -143,15 +144,17 @@ static size_t transcode(struct decoder *decoder, char *to)
 	return 0;
 }
 
-int text_decode(const char *name, const void *bytes, size_t size, char **out, struct error *err)
+static int decode(const char *name, const void *bytes, size_t size, size_t most, char **out,
+		  struct error *err)
 {
 	struct decoder decoder = detect(size ? bytes : "", size);
 	size_t bad_line;
 	char *text;
 
-	if (size > TEXT_MAX_SIZE)
-		return error_set(err, -EFBIG, "%s:1:1: the file is larger than the limit of %d MiB",
-				 name, TEXT_MAX_SIZE >> 20);
+	if (size > most)
+		return error_set(err, -EFBIG,
+				 "%s:1:1: the file is larger than the limit of %zu MiB", name,
+				 most >> 20);
 	text = malloc(size * strlen(TEXT_UNREADABLE) + 1);
 	if (!text)
 		return error_system(err, -ENOMEM, "%s", name);
@@ -167,10 +170,15 @@ int text_decode(const char *name, const void *bytes, size_t size, char **out, st
 	return 0;
 }
 
-/* Stops just past the limit, so that an endless file is refused too. */
-static int read_bounded(FILE *file, char **bytes, size_t *size)
+int text_decode(const char *name, const void *bytes, size_t size, char **out, struct error *err)
 {
-	for (size_t room = TEXT_MAX_SIZE >> 10; *size <= TEXT_MAX_SIZE && !feof(file); room *= 2) {
+	return decode(name, bytes, size, TEXT_MAX_SIZE, out, err);
+}
+
+/* Stops just past the limit, so that an endless file is refused too. */
+static int read_bounded(FILE *file, size_t most, char **bytes, size_t *size)
+{
+	for (size_t room = most >> 10; *size <= most && !feof(file); room *= 2) {
 		char *grown = realloc(*bytes, room + 1);
 
 		if (!grown)
@@ -183,19 +191,34 @@ static int read_bounded(FILE *file, char **bytes, size_t *size)
 	return 0;
 }
 
-int text_load(const char *path, char **out, struct error *err)
+/* Closes `file`, which is NULL, with errno set, if it could not be opened. */
+static int load(const char *path, FILE *file, size_t most, char **out, struct error *err)
 {
-	FILE *file = strcmp(path, "-") ? fopen(path, "re") : stdin;
 	char *bytes = NULL;
 	size_t size = 0;
-	int code = file ? read_bounded(file, &bytes, &size) : -errno;
+	int code = file ? read_bounded(file, most, &bytes, &size) : -errno;
 
 	if (file && file != stdin)
 		fclose(file);
 	code = code ? error_system(err, code, "%s: cannot read the file", path)
-		    : text_decode(path, bytes, size, out, err);
+		    : decode(path, bytes, size, most, out, err);
 	free(bytes);
 	return code;
+}
+
+int text_load(const char *path, char **out, struct error *err)
+{
+	return load(path, strcmp(path, "-") ? fopen(path, "re") : stdin, TEXT_MAX_SIZE, out, err);
+}
+
+int text_load_regular(const char *path, size_t most, char **out, struct error *err)
+{
+	struct stat status;
+
+	if (!stat(path, &status) && !S_ISREG(status.st_mode))
+		return error_set(err, -EINVAL, "%s: cannot read the file: it is not a regular file",
+				 path);
+	return load(path, fopen(path, "re"), most, out, err);
 }
 
 static bool is_invisible(uint32_t code)

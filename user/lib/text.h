@@ -17,6 +17,9 @@ enum {
 /* Both give a string that the caller frees. The path "-" is standard input. */
 int text_load(const char *path, char **out, struct error *err);
 int text_decode(const char *name, const void *bytes, size_t size, char **out, struct error *err);
+/* For a file that another names, so that a pipe or a device cannot hold up the reader. `most` is a
+ * whole number of MiB. */
+int text_load_regular(const char *path, size_t most, char **out, struct error *err);
 
 /* For messages: in quotes, as valid UTF-8 on one line, with invisible characters spelt out, and
  * cut short if long. Returns `quoted`. */

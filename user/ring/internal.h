@@ -19,6 +19,7 @@ struct ring {
 	uint32_t total_weight;
 	struct ranked *members;
 	uint16_t *home;
+	struct ring *backups; /* NULL unless there are both backups and others */
 
 	struct circle circle;
 	struct lane_keys *keys; /* the members' seeds again, LANES to an entry */

@@ -61,5 +61,7 @@ size_t ring_preference(const struct ring *ring, uint32_t slot, const bool *usabl
 		after = next.last;
 		next.after = &after;
 	}
+	if (ring->backups)
+		count += ring_preference(ring->backups, slot, usable, list + count, most - count);
 	return count;
 }

@@ -52,16 +52,26 @@ static int compare_ranks(const void *a, const void *b, void *context)
 	return strcmp(members[first->index].identity, members[second->index].identity);
 }
 
-static void rank_members(struct ring *ring, const struct ring_member *members, size_t count)
+static bool has_weight(const struct ring_member *members, size_t count, bool backup)
+{
+	for (size_t i = 0; i < count; i++)
+		if (members[i].weight && members[i].backup == backup)
+			return true;
+	return false;
+}
+
+static void rank_members(struct ring *ring, const struct ring_member *members, size_t count,
+			 bool backup)
 {
 	uint32_t divisor = 0;
 
 	for (size_t i = 0; i < count; i++)
-		divisor = common_divisor(members[i].weight, divisor);
+		if (members[i].backup == backup)
+			divisor = common_divisor(members[i].weight, divisor);
 	for (size_t i = 0; divisor && i < count; i++) {
 		const char *identity = members[i].identity;
 
-		if (!members[i].weight)
+		if (!members[i].weight || members[i].backup != backup)
 			continue;
 		ring->members[ring->count++] =
 			(struct ranked){ XXH64(identity, strlen(identity), 0),
@@ -82,7 +92,7 @@ static void clear_table(const struct ring *ring, uint16_t *table)
 }
 
 static int build(struct ring *ring, const struct ring_options *options,
-		 const struct ring_member *members, size_t count)
+		 const struct ring_member *members, size_t count, bool backup)
 {
 	*ring = (struct ring){
 		.algorithm = &algorithms[options->algorithm],
@@ -95,7 +105,7 @@ static int build(struct ring *ring, const struct ring_options *options,
 	};
 	if (!ring->members || !ring->home || !ring->keys)
 		return -ENOMEM;
-	rank_members(ring, members, count);
+	rank_members(ring, members, count, backup);
 	if (ring->count)
 		return ring->algorithm->build(ring, options);
 	clear_table(ring, ring->home);
@@ -106,12 +116,18 @@ int ring_new(const struct ring_options *options, const struct ring_member *membe
 	     struct ring **out)
 {
 	int status = ring_check(options, count);
+	bool any_other = has_weight(members, count, false);
 	struct ring *ring;
 
 	if (status)
 		return status;
 	ring = malloc(sizeof(*ring));
-	status = ring ? build(ring, options, members, count) : -ENOMEM;
+	status = ring ? build(ring, options, members, count, !any_other) : -ENOMEM;
+	if (!status && any_other && has_weight(members, count, true)) {
+		ring->backups = malloc(sizeof(*ring));
+		status = ring->backups ? build(ring->backups, options, members, count, true)
+				       : -ENOMEM;
+	}
 	if (status)
 		ring_free(ring);
 	else
@@ -123,6 +139,7 @@ void ring_free(struct ring *ring)
 {
 	if (!ring)
 		return;
+	ring_free(ring->backups);
 	free(ring->first_point);
 	free(ring->points);
 	free(ring->keys);
@@ -137,7 +154,8 @@ size_t ring_bytes(const struct ring *ring)
 
 	return sizeof(*ring) + ring->size * sizeof(*ring->home) +
 	       (ring->count + 1) * sizeof(*ring->members) +
-	       (ring->count / LANES + 1) * sizeof(*ring->keys) + points * sizeof(*ring->points);
+	       (ring->count / LANES + 1) * sizeof(*ring->keys) + points * sizeof(*ring->points) +
+	       (ring->backups ? ring_bytes(ring->backups) : 0);
 }
 
 const uint16_t *ring_home(const struct ring *ring)
@@ -172,6 +190,8 @@ int ring_table(const struct ring *ring, const bool *usable, uint16_t *table)
 
 	for (uint32_t rank = 0; rank < ring->count; rank++)
 		usable_count += !usable || usable[ring->members[rank].index];
+	if (!usable_count && ring->backups)
+		return ring_table(ring->backups, usable, table);
 	if (!usable_count) {
 		clear_table(ring, table);
 		return 0;

@@ -29,6 +29,9 @@ enum ring_algorithm {
 struct ring_member {
 	const char *identity; /* unique in its ring */
 	uint16_t weight;
+	/* The backups form a second ring, which every preference list goes on to once the others
+	 * are through. So they change nothing in the others' table. */
+	bool backup;
 };
 
 struct ring_options {

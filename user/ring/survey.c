@@ -32,11 +32,11 @@ struct ring_member *survey_members(const struct survey *survey, unsigned trial)
 		snprintf(identity, IDENTITY_SIZE, "%s%u.%u.%u", survey->members ? "\n" : "10.",
 			 trial, (uint16_t)(i + 1) / 256u, (uint16_t)(i + 1) % 256u);
 		if (i == count)
-			members[i] = (struct ring_member){ identity, 0 };
+			members[i] = (struct ring_member){ identity, 0, false };
 		else if (survey->members)
 			members[i] = survey->members[i];
 		else
-			members[i] = (struct ring_member){ identity, 1 + i % heaviest };
+			members[i] = (struct ring_member){ identity, 1 + i % heaviest, false };
 	}
 	return members;
 }
