@@ -83,7 +83,7 @@ static int load_running(const struct cli_args *args, struct inputs *inputs)
 	yaml = json_string_value(json_object_get(reply, "yaml"));
 	if (!yaml)
 		status = cli_fail("the daemon's reply holds no configuration");
-	else if (config_parse("the daemon's configuration", yaml, strlen(yaml), &inputs->old, &err))
+	else if (config_parse_printed("the daemon's configuration", yaml, &inputs->old, &err))
 		status = cli_fail("%s", err.text);
 	json_decref(reply);
 	return status ? status

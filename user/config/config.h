@@ -237,10 +237,15 @@ void config_init_health(struct config_health *health, enum config_check type);
 /* What `health.port` is when the key is absent. */
 uint16_t config_default_check_port(const struct config_service *service);
 
-/* Both give a new configuration, or a message that starts with NAME:LINE:COLUMN. */
+/* Each gives a new configuration, or a message that starts with NAME:LINE:COLUMN. Only loading
+ * opens list files. config_parse() is for text from elsewhere, such as etcd, and refuses a service
+ * that names one. config_parse_printed() is for what config_to_yaml() wrote, and counts them as
+ * empty. */
 int config_load(const char *path, struct config **out, struct error *err);
 int config_parse(const char *name, const void *text, size_t size, struct config **out,
 		 struct error *err);
+int config_parse_printed(const char *name, const char *yaml, struct config **out,
+			 struct error *err);
 
 /* Adds a caller's own rule for services, whose message gets the place of the service at fault. */
 typedef int config_service_check(const struct config_service *service, struct error *err);

@@ -23,6 +23,10 @@ enum {
 	ETCD,
 	SYNC,
 	ANNOUNCE,
+	ALLOW,
+	ALLOW_FILE,
+	DENY,
+	DENY_FILE,
 	KEY_COUNT
 };
 enum {
@@ -43,11 +47,24 @@ enum {
 };
 
 static const char *const keys[KEY_COUNT + 1] = {
-	[SERVICES] = "services", [INTERFACES] = "interfaces", [XDP_MODE] = "xdp_mode",
-	[MACS] = "macs",         [SOURCE] = "source",         [NAT_SOURCE] = "nat_source",
-	[MTU] = "mtu",           [HASH_KEY] = "hash_key",     [MAX_FLOWS] = "max_flows",
-	[NODE] = "node",         [METRICS] = "metrics",       [ETCD] = "etcd",
-	[SYNC] = "sync",         [ANNOUNCE] = "announce",
+	[SERVICES] = "services",
+	[INTERFACES] = "interfaces",
+	[XDP_MODE] = "xdp_mode",
+	[MACS] = "macs",
+	[SOURCE] = "source",
+	[NAT_SOURCE] = "nat_source",
+	[MTU] = "mtu",
+	[HASH_KEY] = "hash_key",
+	[MAX_FLOWS] = "max_flows",
+	[NODE] = "node",
+	[METRICS] = "metrics",
+	[ETCD] = "etcd",
+	[SYNC] = "sync",
+	[ANNOUNCE] = "announce",
+	[ALLOW] = "allow",
+	[ALLOW_FILE] = "allow_file",
+	[DENY] = "deny",
+	[DENY_FILE] = "deny_file",
 };
 static const char *const etcd_keys[ETCD_KEY_COUNT + 1] = {
 	[ENDPOINTS] = "endpoints", [PREFIX] = "prefix",     [CA_FILE] = "ca_file",
@@ -59,15 +76,11 @@ static const struct schema schema = { "the top level", keys, .templates = true }
 static const struct schema etcd_schema = { .what = "the etcd section", .keys = etcd_keys };
 static const struct schema announce_schema = { .what = "the announce section",
 					       .keys = announce_keys };
-static const struct schema *const schemas[] = { &service_schema,
-						&backend_schema,
-						&health_schema,
-						&schema,
-						&etcd_schema,
-						&announce_schema,
-						&sync_schema,
-						&persistence_prefix_schema,
-						NULL };
+static const struct schema *const schemas[] = { &service_schema,    &backend_schema,
+						&health_schema,     &schema,
+						&etcd_schema,       &announce_schema,
+						&sync_schema,       &persistence_prefix_schema,
+						&rate_limit_schema, NULL };
 
 static void read_interfaces(struct reader *r, struct field list, struct config *config)
 {
@@ -208,6 +221,8 @@ static void read_root(struct reader *r, const struct node *root, struct config *
 	read_etcd(r, fields[ETCD], &config->etcd);
 	read_sync(r, fields[SYNC], &config->sync);
 	read_announce(r, fields[ANNOUNCE], config);
+	read_list(r, &fields[ALLOW], &config->allow);
+	read_list(r, &fields[DENY], &config->deny);
 	/* A file that was cut short while it was saved must not remove every service. */
 	if (!config->etcd.endpoint_count)
 		read_require(r, root, fields[SERVICES], "[]");
@@ -234,16 +249,16 @@ static int read_document(struct reader *r, const struct node *root, struct confi
 }
 
 /* Frees `text`. */
-static int read_decoded(const char *name, char *text, config_service_check *check,
-			struct config **out, struct error *err)
+static int read_decoded(struct reader *r, char *text, struct config **out)
 {
-	struct reader r = { .name = name, .err = err, .schemas = schemas, .check = check };
 	struct document *document = NULL;
-	int code = document_parse(name, text, &document, err);
+	int code = document_parse(r->name, text, &document, r->err);
 
 	free(text);
+	r->schemas = schemas;
 	if (!code)
-		code = read_document(&r, document_root(document), out);
+		code = read_document(r, document_root(document), out);
+	read_lists_done(r);
 	document_free(document);
 	return code;
 }
@@ -251,18 +266,28 @@ static int read_decoded(const char *name, char *text, config_service_check *chec
 int config_parse(const char *name, const void *text, size_t size, struct config **out,
 		 struct error *err)
 {
+	struct reader r = { .name = name, .err = err, .files = FILES_REFUSED };
 	char *decoded;
 
-	return text_decode(name, text, size, &decoded, err)
-		       ?: read_decoded(name, decoded, NULL, out, err);
+	return text_decode(name, text, size, &decoded, err) ?: read_decoded(&r, decoded, out);
+}
+
+int config_parse_printed(const char *name, const char *yaml, struct config **out, struct error *err)
+{
+	struct reader r = { .name = name, .err = err, .files = FILES_NAMED };
+	char *decoded;
+
+	return text_decode(name, yaml, strlen(yaml), &decoded, err)
+		       ?: read_decoded(&r, decoded, out);
 }
 
 int config_load_checked(const char *path, config_service_check *check, struct config **out,
 			struct error *err)
 {
+	struct reader r = { .name = path, .err = err, .check = check, .files = FILES_READ };
 	char *decoded;
 
-	return text_load(path, &decoded, err) ?: read_decoded(path, decoded, check, out, err);
+	return text_load(path, &decoded, err) ?: read_decoded(&r, decoded, out);
 }
 
 int config_load(const char *path, struct config **out, struct error *err)

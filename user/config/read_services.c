@@ -28,6 +28,11 @@ enum {
 	ALL_DOWN,
 	PERSISTENCE,
 	PERSISTENCE_PREFIX,
+	ALLOW,
+	ALLOW_FILE,
+	DENY,
+	DENY_FILE,
+	RATE_LIMIT,
 	HEALTH,
 	BACKENDS,
 	KEY_COUNT
@@ -58,6 +63,11 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[ALL_DOWN] = "all_down",
 	[PERSISTENCE] = "persistence",
 	[PERSISTENCE_PREFIX] = "persistence_prefix",
+	[ALLOW] = "allow",
+	[ALLOW_FILE] = "allow_file",
+	[DENY] = "deny",
+	[DENY_FILE] = "deny_file",
+	[RATE_LIMIT] = "rate_limit",
 	[HEALTH] = "health",
 	[BACKENDS] = "backends",
 };
@@ -248,6 +258,9 @@ static void read_service(struct reader *r, const struct node *node, struct confi
 	read_require(r, node, fields[PORT], "80");
 	read_require(r, node, fields[BACKENDS], "[10.0.2.21, 10.0.2.22]");
 	read_health(r, fields[HEALTH], service);
+	read_service_list(r, &fields[ALLOW], &service->allow);
+	read_service_list(r, &fields[DENY], &service->deny);
+	read_rate_limit(r, fields[RATE_LIMIT], &service->rate_limit);
 }
 
 static void add_to_totals(struct reader *r, const struct node *node,

@@ -13,7 +13,7 @@
 
 enum {
 	MAX_KEYS = 32,
-	CHOICES_SIZE = 400,
+	CHOICES_SIZE = 600,
 };
 
 static const char *describe(const struct node *node, char text[TEXT_QUOTE_SIZE])
@@ -51,13 +51,16 @@ void reader_refuse(struct reader *r, struct field field, const char *format, ...
 	reader_fail(r, field.node, "%s %s %s", field.key, DESCRIBED(field.node), message);
 }
 
-void *reader_allocate(struct reader *r, size_t count, size_t size)
+void *reader_need(struct reader *r, void *memory)
 {
-	void *memory = r->code ? NULL : calloc(count ?: 1, size);
-
 	if (!memory && !r->code)
 		r->code = error_system(r->err, -ENOMEM, "%s", r->name);
 	return memory;
+}
+
+void *reader_allocate(struct reader *r, size_t count, size_t size)
+{
+	return r->code ? NULL : reader_need(r, calloc(count ?: 1, size));
 }
 
 /* What to write in place of `text`. */

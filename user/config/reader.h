@@ -5,13 +5,24 @@
 
 #include "config/config.h"
 #include "config/document.h"
+#include "lib/item_set.h"
+
+/* What becomes of the list files that a text names. */
+enum reader_files {
+	FILES_READ,
+	FILES_NAMED,   /* their names are kept, and they count as empty */
+	FILES_REFUSED, /* the same, but a service may not have one */
+};
 
 struct reader {
 	const char *name;
 	struct error *err;
 	const struct schema *const *schemas; /* all of them, ending in NULL */
 	config_service_check *check;         /* may be NULL */
-	int code;                            /* of the first fault */
+	enum reader_files files;
+	struct item_set lists; /* those made so far; see read_guards.c */
+	size_t prefix_count;
+	int code; /* of the first fault */
 };
 
 struct field {
@@ -31,6 +42,8 @@ void reader_fail(struct reader *r, const struct node *at, const char *format, ..
 /* Fails with: KEY "VALUE" and then the message. */
 void reader_refuse(struct reader *r, struct field field, const char *format, ...)
 	__attribute__((format(printf, 3, 4)));
+/* Returns `memory`, and fails if it is NULL. */
+void *reader_need(struct reader *r, void *memory);
 /* Zeroed; NULL after any fault. */
 void *reader_allocate(struct reader *r, size_t count, size_t size);
 

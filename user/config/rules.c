@@ -29,12 +29,13 @@ struct match {
 
 const char *rules_address_fault(const struct address *address)
 {
-	static const uint8_t zero[16], mapped[12] = { [10] = 0xff, 0xff };
+	static const uint8_t zero[16];
+	struct address unmapped = *address;
 	const uint8_t *bytes = address->bytes;
 
 	if (!memcmp(bytes, zero, sizeof(zero)))
 		return "is the wildcard address; write the address of one host";
-	if (address->family == AF_INET6 && !memcmp(bytes, mapped, sizeof(mapped)))
+	if (address_unmap(&unmapped))
 		return "is an IPv4-mapped address; write the IPv4 address alone";
 	if (address->family == AF_INET6
 		    ? bytes[0] == 0xff

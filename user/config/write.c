@@ -204,6 +204,31 @@ static void write_texts(struct writer *w, const char *key, const void *texts, si
 	fputs("]\n", w->to);
 }
 
+static void write_list(struct writer *w, const char *key, const char *file_key,
+		       const struct config_list *list)
+{
+	if (list->listed && !list->listed->count)
+		write_raw(w, key, "[]");
+	else if (list->listed)
+		write_prefixes(w, key, list->listed->items, list->listed->count);
+	write_text(w, file_key, list->file, "");
+}
+
+static void write_lists(struct writer *w, const struct config_list *allow,
+			const struct config_list *deny)
+{
+	write_list(w, "allow", "allow_file", allow);
+	write_list(w, "deny", "deny_file", deny);
+}
+
+static void write_rate_limit(struct writer *w, const struct config_rate_limit *limit)
+{
+	if (!limit->new_flows)
+		return;
+	put_key(w, "rate_limit");
+	fprintf(w->to, " {new_flows: %u, burst: %u}\n", limit->new_flows, limit->burst);
+}
+
 static void write_backend(struct writer *w, const struct config_backend *backend)
 {
 	char mac[MAC_TEXT_SIZE], quic_id[2 * CONFIG_QUIC_ID_SIZE + 1] = "";
@@ -312,6 +337,8 @@ static void write_service(struct writer *w, const struct config_service *service
 	write_ranges(w, "port", service->ports, service->port_count);
 	write_raw(w, "protocol", tcp && udp ? "[tcp, udp]" : config_protocol_names[udp]);
 	write_service_options(w, service);
+	write_lists(w, &service->allow, &service->deny);
+	write_rate_limit(w, &service->rate_limit);
 	if (service->health.type != CHECK_NONE)
 		write_health(w, service);
 	write_backends(w, service);
@@ -382,6 +409,7 @@ static void write_settings(struct writer *w, const struct config *config)
 		write_sync(w, &config->sync);
 	if (config->announce_table)
 		fprintf(w->to, "announce: {table: %u}\n", config->announce_table);
+	write_lists(w, &config->allow, &config->deny);
 }
 
 char *config_to_yaml(const struct config *config)

@@ -94,6 +94,27 @@ struct address address_from_bytes(int family, const void *bytes)
 	return address;
 }
 
+bool address_unmap(struct address *address)
+{
+	static const uint8_t mapped[12] = { [10] = 0xff, 0xff };
+
+	if (address->family != AF_INET6 || memcmp(address->bytes, mapped, sizeof(mapped)))
+		return false;
+	*address = address_from_bytes(AF_INET, address->bytes + sizeof(mapped));
+	return true;
+}
+
+int address_mask_length(const struct address *mask)
+{
+	struct prefix network;
+	int length = 0;
+
+	for (size_t i = 0; i < sizeof(mask->bytes); i++)
+		length += __builtin_popcount(mask->bytes[i]);
+	network = prefix_of(mask, length);
+	return address_equal(&network.address, mask) ? length : -1;
+}
+
 size_t address_size(const struct address *address)
 {
 	return address->family == AF_INET6 ? 16 : 4;

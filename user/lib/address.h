@@ -45,6 +45,10 @@ const char *address_format(const struct address *address, char text[ADDRESS_TEXT
 const char *address_format_mac(const uint8_t mac[6], char text[MAC_TEXT_SIZE]);
 
 struct address address_from_bytes(int family, const void *bytes);
+/* Turns ::ffff:a.b.c.d into a.b.c.d, and says whether it did. */
+bool address_unmap(struct address *address);
+/* The prefix length that a netmask stands for, or -1 if its ones are not all at the front. */
+int address_mask_length(const struct address *mask);
 size_t address_size(const struct address *address);
 int address_compare(const struct address *a, const struct address *b);
 bool address_equal(const struct address *a, const struct address *b);

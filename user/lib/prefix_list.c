@@ -21,18 +21,30 @@ static void drop_nested(struct prefix_list *list, size_t count)
 	}
 }
 
-struct prefix_list *prefix_list_new(const struct prefix *prefixes, size_t count)
+static struct prefix_list *make(const struct prefix *some, size_t some_count,
+				const struct prefix *more, size_t more_count)
 {
-	struct prefix_list *list = calloc(1, sizeof(*list) + count * sizeof(*prefixes));
+	size_t count = some_count + more_count;
+	struct prefix_list *list = calloc(1, sizeof(*list) + count * sizeof(*list->items));
 
 	if (!list)
 		return NULL;
-	if (count)
-		memcpy(list->items, prefixes, count * sizeof(*prefixes));
-	qsort(list->items, count, sizeof(*prefixes), compare_prefixes);
+	for (size_t i = 0; i < count; i++)
+		list->items[i] = i < some_count ? some[i] : more[i - some_count];
+	qsort(list->items, count, sizeof(*list->items), compare_prefixes);
 	drop_nested(list, count);
-	list->digest = XXH64(list->items, list->count * sizeof(*prefixes), 0) ?: 1;
+	list->digest = XXH64(list->items, list->count * sizeof(*list->items), 0) ?: 1;
 	return prefix_list_share(list);
+}
+
+struct prefix_list *prefix_list_new(const struct prefix *prefixes, size_t count)
+{
+	return make(prefixes, count, NULL, 0);
+}
+
+struct prefix_list *prefix_list_join(const struct prefix_list *a, const struct prefix_list *b)
+{
+	return make(a->items, a->count, b->items, b->count);
 }
 
 struct prefix_list *prefix_list_share(struct prefix_list *list)

@@ -17,6 +17,7 @@ struct prefix_list {
 /* From prefixes without host bits, in any order, that may repeat and overlap. The new list has one
  * reference. NULL without memory. */
 struct prefix_list *prefix_list_new(const struct prefix *prefixes, size_t count);
+struct prefix_list *prefix_list_join(const struct prefix_list *a, const struct prefix_list *b);
 
 /* All three accept NULL. */
 struct prefix_list *prefix_list_share(struct prefix_list *list);

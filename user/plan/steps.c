@@ -268,7 +268,7 @@ int steps_yaml(const struct steps *steps, size_t step, char **out, struct error 
 	if (!yaml)
 		return error_set(err, -ENOMEM, "out of memory");
 	snprintf(name, sizeof(name), "step %zu", step + 1);
-	status = config_parse(name, yaml, strlen(yaml), &config, &cause);
+	status = config_parse_printed(name, yaml, &config, &cause);
 	if (status) {
 		free(yaml);
 		return error_set(err, status, "old and new backends cannot serve side by side: %s",
