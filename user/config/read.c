@@ -20,6 +20,7 @@ enum {
 	MAX_FLOWS,
 	NODE,
 	METRICS,
+	STATUS_GROUP,
 	ETCD,
 	SYNC,
 	ANNOUNCE,
@@ -58,6 +59,7 @@ static const char *const keys[KEY_COUNT + 1] = {
 	[MAX_FLOWS] = "max_flows",
 	[NODE] = "node",
 	[METRICS] = "metrics",
+	[STATUS_GROUP] = "status_group",
 	[ETCD] = "etcd",
 	[SYNC] = "sync",
 	[ANNOUNCE] = "announce",
@@ -218,6 +220,7 @@ static void read_root(struct reader *r, const struct node *root, struct config *
 		read_number(r, fields[MAX_FLOWS], 1, CONFIG_MAX_FLOWS, config->max_flows);
 	read_text(r, fields[NODE], config->node, sizeof(config->node));
 	read_metrics(r, fields[METRICS], config);
+	read_text(r, fields[STATUS_GROUP], config->status_group, sizeof(config->status_group));
 	read_etcd(r, fields[ETCD], &config->etcd);
 	read_sync(r, fields[SYNC], &config->sync);
 	read_announce(r, fields[ANNOUNCE], config);

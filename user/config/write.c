@@ -403,6 +403,7 @@ static void write_settings(struct writer *w, const struct config *config)
 		fprintf(w->to,
 			metrics->family == AF_INET6 ? "metrics: \"[%s]:%u\"\n" : "metrics: %s:%u\n",
 			ADDRESS_TEXT(metrics), config->metrics_port);
+	write_text(w, "status_group", config->status_group, "");
 	if (config->etcd.endpoint_count)
 		write_etcd(w, &config->etcd);
 	if (config->sync.peer_count)
