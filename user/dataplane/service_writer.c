@@ -8,7 +8,8 @@
 static size_t block_size(size_t seats, size_t quic_ids)
 {
 	return sizeof(struct lb_service) + sizeof(struct stored_service) +
-	       seats * (sizeof(struct lb_backend) + sizeof(struct stored_seat)) +
+	       seats * (sizeof(struct lb_backend) + sizeof(struct stored_seat) +
+			sizeof(struct stored_extra)) +
 	       quic_ids * sizeof(struct lb_pair);
 }
 
@@ -66,9 +67,11 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 	hash = XXH64(draft->steps, count, hash);
 	if (draft->service->second_chance)
 		hash = XXH64(draft->alive, count, hash);
-	for (size_t i = 0; i < count; i++)
-		hash = XXH3_64bits_withSeed(&draft->service->backends[i].address,
-					    sizeof(struct address), hash);
+	for (size_t i = 0; i < count; i++) {
+		struct endpoint endpoint = config_backend_endpoint(&draft->service->backends[i]);
+
+		hash = XXH3_64bits_withSeed(&endpoint, sizeof(endpoint), hash);
+	}
 	return hash;
 }
 
@@ -153,14 +156,16 @@ static uint32_t place_block(struct arena_space *space, struct draft *draft, uint
 		{ &draft->stored, sizeof(draft->stored) },
 		{ draft->seats, seats * sizeof(*draft->seats) },
 		{ draft->quic, draft->head.quic_count * sizeof(*draft->quic) },
+		{ draft->extras, seats * sizeof(*draft->extras) },
 	};
 	const size_t count = sizeof(parts) / sizeof(*parts);
 	uint8_t *arena = (uint8_t *)space->header;
 	bool equal = old_offset && same_arena;
 	uint32_t offset;
 
-	draft->head.quic = block_size(seats, 0);
 	draft->stored.size = block_size(seats, draft->head.quic_count);
+	draft->stored.extras = draft->stored.size - seats * sizeof(*draft->extras);
+	draft->head.quic = draft->stored.extras - draft->head.quic_count * sizeof(*draft->quic);
 	for (size_t i = 0; equal && i < count; at += parts[i++].size)
 		equal = !memcmp(arena + old_offset + at, parts[i].bytes, parts[i].size);
 	if (equal)

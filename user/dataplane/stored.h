@@ -3,6 +3,7 @@
  *
  *   index:   stored_root | directory | port lists | offsets of the services
  *   service: lb_service | lb_backend for each seat | stored_service | stored_seat each | QUIC ids
+ *            | stored_extra each
  */
 #pragma once
 
@@ -46,7 +47,9 @@ struct stored_service {
 	uint8_t tracking[LB_PROTOCOLS];  /* enum stored_tracking */
 	uint8_t lingering[LB_PROTOCOLS]; /* what TIMER_LINGER is for */
 	uint8_t history;
-	uint8_t reserved[43];
+	uint8_t reserved[3];
+	uint32_t extras; /* their offset from the service; 0 in layout 1, which has none */
+	uint8_t reserved2[36];
 };
 
 /* A seat is not given to another backend until a whole sweep has cleared the records that name it.
@@ -75,12 +78,19 @@ struct stored_seat {
 	struct lb_counter origin; /* counters are never zeroed: this was in its own at first */
 };
 
+/* What layout 2 adds to a seat. */
+struct stored_extra {
+	uint16_t port; /* the backend's own, which with the address tells it from others; or 0 */
+	uint8_t reserved[62];
+};
+
+_Static_assert(sizeof(struct stored_extra) == LB_LINE, "pinned layout");
 _Static_assert(sizeof(struct stored_root) == LB_LINE, "pinned layout");
 _Static_assert(sizeof(struct stored_service) == 256, "pinned layout");
 _Static_assert(sizeof(struct stored_seat) == 48, "pinned layout");
 _Static_assert(CONFIG_NAME_SIZE <= 128, "a name must fit");
 
-/* The parts of one service. All are NULL for none, and `base` and `hops` where it has none. */
+/* The parts of one service. All are NULL for none, and the last three where it has none. */
 struct service_view {
 	struct lb_service *head;
 	struct lb_backend *backends;
@@ -88,6 +98,7 @@ struct service_view {
 	struct stored_seat *seats;
 	uint8_t *table;
 	uint16_t *base, *hops;
+	struct stored_extra *extras; /* by seat */
 };
 
 static inline struct stored_root *stored_root(struct lb_header *header)
@@ -111,7 +122,20 @@ static inline struct service_view stored_view(struct lb_header *header, uint32_t
 	view.table = start + view.head->table;
 	view.base = view.head->base ? (uint16_t *)(start + view.head->base) : NULL;
 	view.hops = view.head->hops ? (uint16_t *)(start + view.head->hops) : NULL;
+	if (view.stored->extras)
+		view.extras = (struct stored_extra *)(start + offset + view.stored->extras);
 	return view;
+}
+
+static inline struct stored_extra stored_extra(const struct service_view *view, uint32_t seat)
+{
+	return view->extras ? view->extras[seat] : (struct stored_extra){ 0 };
+}
+
+static inline struct endpoint stored_endpoint(const struct service_view *view, uint32_t seat)
+{
+	return (struct endpoint){ .address = view->seats[seat].address,
+				  .port = stored_extra(view, seat).port };
 }
 
 static inline uint32_t stored_entry(const struct service_view *view, uint32_t slot)

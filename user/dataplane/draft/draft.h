@@ -33,8 +33,9 @@ struct draft {
 	/* By seat. */
 	struct lb_backend backends[LB_MAX_SEATS];
 	struct stored_seat seats[LB_MAX_SEATS];
+	struct stored_extra extras[LB_MAX_SEATS];
 	bool stays[LB_MAX_SEATS];              /* the same backend is a member before and after */
-	uint16_t seat_index[2 * LB_MAX_SEATS]; /* a hash table, by address */
+	uint16_t seat_index[2 * LB_MAX_SEATS]; /* a hash table, by address and port */
 
 	/* By member. */
 	uint16_t seat_of[CONFIG_MAX_BACKENDS];

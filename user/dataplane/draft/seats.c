@@ -12,14 +12,19 @@ static uint32_t seat_limit(size_t members)
 	return limit < LB_MAX_SEATS ? limit : LB_MAX_SEATS;
 }
 
-/* The address's place in the index: it holds its seat, or 0. */
-static uint16_t *index_place(struct draft *draft, const struct address *address)
+static bool is_seat_of(const struct draft *draft, uint32_t seat, const struct endpoint *endpoint)
+{
+	return address_equal(&draft->seats[seat].address, &endpoint->address) &&
+	       draft->extras[seat].port == endpoint->port;
+}
+
+/* The backend's place in the index: it holds its seat, or 0. */
+static uint16_t *index_place(struct draft *draft, struct endpoint endpoint)
 {
 	uint32_t size = 2 * draft->old.head->seat_count;
-	uint32_t place = XXH3_64bits(address, sizeof(*address)) % size;
+	uint32_t place = XXH3_64bits(&endpoint, sizeof(endpoint)) % size;
 
-	while (draft->seat_index[place] &&
-	       !address_equal(&draft->seats[draft->seat_index[place]].address, address))
+	while (draft->seat_index[place] && !is_seat_of(draft, draft->seat_index[place], &endpoint))
 		place = (place + 1) % size;
 	return &draft->seat_index[place];
 }
@@ -31,6 +36,7 @@ static void free_seat(struct draft *draft, uint32_t seat)
 	draft->stored.retired.packets += count.packets;
 	draft->stored.retired.bytes += count.bytes;
 	draft->seats[seat] = (struct stored_seat){ 0 };
+	draft->extras[seat] = (struct stored_extra){ 0 };
 	draft->backends[seat] = (struct lb_backend){ 0 };
 }
 
@@ -51,16 +57,17 @@ static void copy_old_seats(struct draft *draft)
 			.use = old->use == SEAT_MEMBER ? SEAT_VACATED : old->use,
 			.origin = old->origin,
 		};
+		draft->extras[seat] = stored_extra(&draft->old, seat);
 		if (old->use == SEAT_PURGED)
 			free_seat(draft, seat);
 		else if (old->use != SEAT_FREE)
-			*index_place(draft, &old->address) = seat;
+			*index_place(draft, stored_endpoint(&draft->old, seat)) = seat;
 	}
 }
 
-static uint32_t return_to_seat(struct draft *draft, const struct address *address)
+static uint32_t return_to_seat(struct draft *draft, const struct config_backend *backend)
 {
-	uint32_t seat = *index_place(draft, address);
+	uint32_t seat = *index_place(draft, config_backend_endpoint(backend));
 
 	if (seat) {
 		draft->stays[seat] = draft->old.seats[seat].use == SEAT_MEMBER;
@@ -90,14 +97,15 @@ static uint32_t find_seat(struct draft *draft, struct seat_search *search)
 	return search->vacated;
 }
 
-static void take_seat(struct draft *draft, uint32_t seat, const struct address *address)
+static void take_seat(struct draft *draft, uint32_t seat, const struct config_backend *backend)
 {
 	uint32_t counter = counter_pool_take(draft->pool);
 
 	draft->stays[seat] = false;
 	draft->backends[seat] = (struct lb_backend){ .counter = counter };
+	draft->extras[seat] = (struct stored_extra){ .port = backend->port };
 	draft->seats[seat] = (struct stored_seat){
-		.address = *address,
+		.address = backend->address,
 		.use = SEAT_MEMBER,
 		.flags = draft->old.head && !draft->old.stored->history ? 0 : SEAT_FOUNDER,
 		.origin = counters_read(draft->counters, counter),
@@ -114,11 +122,11 @@ void draft_seats(struct draft *draft)
 		copy_old_seats(draft);
 	for (size_t i = 0; i < service->backend_count; i++)
 		draft->seat_of[i] =
-			draft->old.head ? return_to_seat(draft, &service->backends[i].address) : 0;
+			draft->old.head ? return_to_seat(draft, &service->backends[i]) : 0;
 	for (size_t i = 0; i < service->backend_count; i++)
 		if (!draft->seat_of[i]) {
 			draft->seat_of[i] = find_seat(draft, &search);
-			take_seat(draft, draft->seat_of[i], &service->backends[i].address);
+			take_seat(draft, draft->seat_of[i], &service->backends[i]);
 		}
 	while (draft->head.seat_count > 1 &&
 	       draft->seats[draft->head.seat_count - 1].use == SEAT_FREE)

@@ -10,7 +10,12 @@ static enum stored_tracking mode_of(const struct config_service *service, int pr
 		[TRACKING_NEVER] = STORED_NEVER,
 	};
 
-	return service->protocols[protocol] ? modes[service->tracking[protocol]] : STORED_UNSERVED;
+	if (!service->protocols[protocol])
+		return STORED_UNSERVED;
+	/* NAT has a record of every connection, in a table of its own. */
+	if (forward_mode(service->forward)->translates_destination)
+		return STORED_NEVER;
+	return modes[service->tracking[protocol]];
 }
 
 /* Rounded up, with a margin for the coarse clock. */
