@@ -1,5 +1,15 @@
-/* The balancer. A packet's way is parse, match, choose, send: plain.h takes it for ordinary
- * packets, and general.h for all others. */
+/* The balancer. Every packet goes the same way: it is parsed, matched to a service, admitted by
+ * that service's guards, given a backend, and sent. What matches no service is the host's and is
+ * passed untouched, unless NAT knows it for a reply. From the match on, a packet that is not sent
+ * is counted under its reason.
+ *
+ * The way exists twice. The fast path (fast_path.h) is straight code for whole TCP and UDP packets.
+ * When it meets anything else it gives up, with the frame unchanged, and the general path
+ * (general.h) starts again. Both are made of the same steps, a header for each, so they cannot
+ * disagree about a packet.
+ *
+ * All that the steps read is in the arena (include/layout.h). NAT, guards and persistence hang on
+ * load constants, so the verifier removes the code of those that no service uses. */
 #include "fast_path.h"
 #include "general.h"
 
@@ -8,7 +18,7 @@
 #define PLAIN_PATH(name, family, protocol)                                                         \
 	LB_STEP name(struct xdp_md *ctx)                                                           \
 	{                                                                                          \
-		return balance_plain(ctx, (struct plain_kind){ family, protocol, false });         \
+		return balance_plain(ctx, (struct plain_kind){ family, protocol, false, 0 });      \
 	}
 
 PLAIN_PATH(balance_tcp4, 4, LB_TCP)
@@ -33,7 +43,7 @@ LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 	}
 	if (RARELY(ip4->protocol != IPPROTO_TCP))
 		return ip4->protocol == IPPROTO_UDP ? balance_udp4(ctx) : NOT_PLAIN;
-	action = balance_plain(ctx, (struct plain_kind){ 4, LB_TCP, true });
+	action = balance_plain(ctx, (struct plain_kind){ 4, LB_TCP, true, 0 });
 	return RARELY(action == NOT_SIMPLE) ? balance_tcp4(ctx) : action;
 }
 

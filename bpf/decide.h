@@ -2,35 +2,14 @@
  * LB_REPLIED_PING say what is still to be done. */
 #pragma once
 
+#include "admit.h"
 #include "fragment.h"
+#include "nat/nat.h"
 #include "quic.h"
+#include "seat.h"
 
-enum {
-	ICMP4_ECHO_REPLY = 0,
-	ICMP4_UNREACHABLE = 3,
-	ICMP4_ECHO = 8,
-	ICMP4_TIME_EXCEEDED = 11,
-	ICMP4_PARAMETER_PROBLEM = 12,
-	ICMP6_UNREACHABLE = 1,
-	ICMP6_TOO_BIG = 2,
-	ICMP6_PARAMETER_PROBLEM = 4,
-	ICMP6_ECHO = 128,
-	ICMP6_ECHO_REPLY = 129,
-};
-
-struct port_pair {
-	__be16 source, destination;
-};
-
-LB_INLINE bool is_icmp_error(__u8 family, __u8 type)
-{
-	if (family == 6)
-		return type >= ICMP6_UNREACHABLE && type <= ICMP6_PARAMETER_PROBLEM;
-	return type == ICMP4_UNREACHABLE || type == ICMP4_TIME_EXCEEDED ||
-	       type == ICMP4_PARAMETER_PROBLEM;
-}
-
-/* Chooses a backend of pkt->decision.service. */
+/* Chooses a backend of pkt->decision.service. Under NAT that is only the one for a new connection.
+ */
 LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
 {
 	const struct lb_service *service;
@@ -47,8 +26,8 @@ LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
 	if (seat) {
 		pkt->decision.seat = seat;
 		pkt->decision.choice = LB_CHOICE_QUIC;
-	} else if (is_tracked(service, &pkt->decision, event & LB_UDP)) {
-		choose_tracked(service, &pkt->flow, event, &pkt->decision);
+	} else if (!SERVICE_USES(service, LB_FEATURE_NAT)) {
+		general_choose(service, &pkt->flow, event, &pkt->decision);
 	}
 	return LB_FORWARDED;
 }
@@ -90,7 +69,7 @@ LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_packet *pkt)
 	if (pkt->ip.broken || !FRAME_READ(ctx, pkt->ip.transport, &icmp))
 		return LB_DROP_MALFORMED;
 	if (icmp.type == (pkt->flow.family == 4 ? ICMP4_ECHO : ICMP6_ECHO))
-		return ip_is_whole(&pkt->ip, sizeof(icmp)) ? LB_REPLIED_PING : LB_DROP_MALFORMED;
+		return ip_is_whole(&pkt->ip, sizeof(icmp)) ? admit_ping(pkt) : LB_DROP_MALFORMED;
 	if (!is_icmp_error(pkt->flow.family, icmp.type))
 		return LB_PASSED;
 	outcome = decide_quoted_flow(ctx, pkt);
@@ -100,32 +79,40 @@ LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_packet *pkt)
 	pkt->decision.service = service_by_port(pkt->ports, protocol, pkt->flow.service_port);
 	if (!pkt->decision.service)
 		return LB_PASSED;
-	return decide_backend(ctx, pkt, protocol | TRACK_ONLY_ASKS);
+	outcome = admit_any(pkt, protocol | TRACK_ONLY_ASKS);
+	return outcome != LB_FORWARDED ? outcome
+				       : decide_backend(ctx, pkt, protocol | TRACK_ONLY_ASKS);
 }
 
 /* A fragment without ports. If it comes first, only an address's sole service can take it. */
 LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_packet *pkt)
 {
 	__u32 sole = service_by_protocol(pkt->ports, pkt->ip.protocol);
+	__u32 event = protocol_index(pkt->ip.protocol) | TRACK_ONLY_ASKS;
+	enum lb_outcome outcome;
 
 	if (!sole && !(pkt->flow.family == 6 && is_extension(pkt->ip.protocol)))
 		return LB_PASSED;
 	if (!ip_is_whole(&pkt->ip, 1))
 		return LB_DROP_MALFORMED;
-	if (!fragment_follow(pkt)) {
-		if (sole <= LB_SEVERAL_SERVICES)
-			return LB_DROP_UNKNOWN_FRAGMENT;
-		pkt->decision.service = sole;
-		decide_backend(ctx, pkt, protocol_index(pkt->ip.protocol));
-		if (fragment_lead(pkt))
-			fragment_follow(pkt);
-	}
+	if (fragment_follow(pkt))
+		return pkt->decision.service ? admit_any(pkt, event) : LB_PASSED;
+	if (sole <= LB_SEVERAL_SERVICES)
+		return LB_DROP_UNKNOWN_FRAGMENT;
+	pkt->decision.service = sole;
+	outcome = admit_any(pkt, event);
+	if (outcome != LB_FORWARDED)
+		return outcome;
+	decide_backend(ctx, pkt, event);
+	if (fragment_lead(pkt))
+		fragment_follow(pkt);
 	return pkt->decision.service ? LB_FORWARDED : LB_PASSED;
 }
 
 LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_packet *pkt)
 {
 	enum lb_protocol protocol = protocol_index(pkt->ip.protocol);
+	enum lb_outcome outcome = LB_FORWARDED;
 	struct port_pair ports;
 
 	if (!service_by_protocol(pkt->ports, pkt->ip.protocol))
@@ -139,6 +126,10 @@ LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_packet 
 	pkt->decision.service = service_by_port(pkt->ports, protocol, ports.destination);
 	if (pkt->decision.service && !parse_transport(ctx, pkt))
 		return LB_DROP_MALFORMED;
+	if (pkt->decision.service)
+		outcome = admit_any(pkt, track_event_of(protocol, pkt->tcp_flags));
+	if (outcome != LB_FORWARDED)
+		return outcome;
 	if (pkt->decision.service && pkt->ip.is_piece && fragment_follow(pkt))
 		return LB_FORWARDED;
 	if (pkt->decision.service)

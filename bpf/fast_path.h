@@ -7,58 +7,11 @@
  * read from the frame where they are needed and not kept. */
 #pragma once
 
-#include "choose.h"
+#include "admit.h"
+#include "nat/nat.h"
 #include "report.h"
+#include "seat.h"
 #include "second_chance.h"
-
-enum {
-	NOT_PLAIN = -1,
-	NOT_SIMPLE = -2, /* plain, but tracked or with second chance */
-	MOST_PADDED = 64 /* a longer packet with padding may lie in several buffers */
-};
-
-/* Each is a constant, so that every kind gets straight code. */
-struct plain_kind {
-	__u8 family;
-	enum lb_protocol protocol;
-	bool only_simple;
-};
-
-LB_INLINE __u32 ip_size_of(__u8 family)
-{
-	return family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
-}
-
-LB_INLINE const void *plain_transport(const __u8 *frame, __u8 family)
-{
-	return frame + ETH_HLEN + ip_size_of(family);
-}
-
-LB_INLINE struct lb_inner plain_inner(const __u8 *frame, __u8 family)
-{
-	REREAD();
-	return family == 4 ? inner_of_ip4((const void *)(frame + ETH_HLEN), ETH_HLEN)
-			   : inner_of_ip6((const void *)(frame + ETH_HLEN), ETH_HLEN);
-}
-
-LB_INLINE struct lb_flow plain_flow(const __u8 *frame, struct plain_kind kind)
-{
-	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
-	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
-	const struct udp_header *ports = plain_transport(frame, kind.family);
-	bool is_ip4 = kind.family == 4;
-
-	REREAD();
-	return (struct lb_flow){
-		.client = { is_ip4 ? ip4->source : ip6->source[0], is_ip4 ? 0 : ip6->source[1] },
-		.service = { is_ip4 ? ip4->destination : ip6->destination[0],
-			     is_ip4 ? 0 : ip6->destination[1] },
-		.client_port = ports->source,
-		.service_port = ports->destination,
-		.family = kind.family,
-		.protocol = kind.protocol == LB_TCP ? IPPROTO_TCP : IPPROTO_UDP,
-	};
-}
 
 /* Sets the number of bytes that follow the IP packet. */
 LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind kind, __u32 *padding)
@@ -95,35 +48,6 @@ LB_INLINE __u32 plain_match(const __u8 *frame, struct plain_kind kind)
 	return service_match(entry, kind.protocol, plain_flow(frame, kind).service_port);
 }
 
-/* After choose_slot(). Where every flow is tracked, most packets need not read the table. */
-LB_INLINE bool plain_choose(const struct lb_service *service, const __u8 *frame,
-			    struct plain_kind kind, struct lb_decision *decision)
-{
-	const struct tcp_start *tcp = plain_transport(frame, kind.family);
-	struct lb_flow flow;
-
-	if (!service->always[kind.protocol] || service->hops) {
-		if (RARELY(!choose_owner(service, decision)))
-			return false;
-		if (!is_tracked(service, decision, kind.protocol))
-			return true;
-	}
-	if (kind.protocol == LB_UDP || !RARELY(tcp->flags & (TCP_SYN | TCP_FIN | TCP_RST))) {
-		flow = plain_flow(frame, kind);
-		decision->seat =
-			track_unchanged(service, flow_tag(&flow, decision->slot), kind.protocol);
-		if (!RARELY(!decision->seat))
-			return true;
-	}
-	if (RARELY(!choose_owner(service, decision)))
-		return false;
-	flow = plain_flow(frame, kind);
-	choose_tracked(service, &flow,
-		       track_event_of(kind.protocol, kind.protocol == LB_TCP ? tcp->flags : 0),
-		       decision);
-	return true;
-}
-
 LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service,
 			 const struct lb_backend *backend, const struct lb_inner *inner,
 			 const struct lb_decision *decision)
@@ -147,39 +71,74 @@ LB_INLINE int plain_send_with_hops(struct xdp_md *ctx, struct lb_inner inner,
 	return RARELY(action < 0) ? report_outcome(-action, decision.service) : action;
 }
 
+LB_INLINE int plain_unmatched(struct xdp_md *ctx, struct plain_kind kind)
+{
+	return FEATURE_ON(LB_FEATURE_NAT) ? nat_plain_reply(ctx, kind)
+					  : report_outcome(LB_PASSED, 0);
+}
+
+LB_INLINE enum lb_outcome plain_admit(const struct lb_service *service, const __u8 *frame,
+				      struct plain_kind kind, struct lb_decision *decision)
+{
+	struct lb_flow flow;
+
+	if (!is_guarded(service))
+		return LB_FORWARDED;
+	flow = plain_flow(frame, kind);
+	return admit(service, &flow, plain_event(frame, kind), decision);
+}
+
+/* For an admitted packet under direct return. */
+LB_INLINE int plain_forward(struct xdp_md *ctx, const struct lb_service *service, const __u8 *frame,
+			    struct plain_kind kind, __u32 padding, struct lb_decision *decision)
+{
+	struct lb_flow flow = plain_flow(frame, kind);
+	const struct lb_backend *backend;
+	struct lb_inner inner;
+
+	choose_slot(service, &flow, decision);
+	if (kind.only_simple && RARELY(!choose_owner(service, decision) || decision->watched))
+		return NOT_SIMPLE;
+	if (!kind.only_simple && RARELY(!plain_choose(service, frame, kind, decision)))
+		return NOT_PLAIN;
+	inner = plain_inner(frame, kind.family);
+	inner.padding = padding;
+	backend = backend_at(service, decision->seat);
+	if (RARELY(inner.length > backend->max_length))
+		return NOT_PLAIN;
+	if (RARELY(plain_event(frame, kind) == TRACK_OPENS))
+		count_opened(backend);
+	if (!kind.only_simple && service->hops)
+		return plain_send_with_hops(ctx, inner, *decision);
+	return plain_send(ctx, service, backend, &inner, decision);
+}
+
 LB_INLINE int balance_plain(struct xdp_md *ctx, struct plain_kind kind)
 {
-	const __u8 *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
+	const __u8 *frame = plain_frame(ctx, kind), *end = (void *)(long)ctx->data_end;
 	const struct lb_service *service;
-	const struct lb_backend *backend;
 	struct lb_decision decision = { 0 };
-	struct lb_inner inner;
-	struct lb_flow flow;
+	enum lb_outcome outcome;
 	__u32 padding;
 
 	if (RARELY(arena()->tracing || !is_plain(frame, end, kind, &padding)))
 		return NOT_PLAIN;
 	decision.service = plain_match(frame, kind);
 	if (RARELY(!decision.service))
-		return report_outcome(LB_PASSED, 0);
+		return plain_unmatched(ctx, kind);
 	if (RARELY(!ARENA_FIND(decision.service, &service)))
 		return NOT_PLAIN;
-	if (kind.only_simple && RARELY(service->hops | service->always[kind.protocol]))
-		return NOT_SIMPLE;
+	if (kind.only_simple &&
+	    RARELY(service->hops | service->always[kind.protocol] | service->features))
+		return FEATURE_ON(LB_FEATURE_NAT) && service->features == 1 << LB_FEATURE_NAT
+			       ? nat_plain_forward(ctx, kind, arena_offset(service))
+			       : NOT_SIMPLE;
 	if (kind.protocol == LB_UDP && RARELY(service->quic_count))
 		return NOT_PLAIN;
-	flow = plain_flow(frame, kind);
-	choose_slot(service, &flow, &decision);
-	if (kind.only_simple && RARELY(!choose_owner(service, &decision) || decision.watched))
-		return NOT_SIMPLE;
-	if (!kind.only_simple && RARELY(!plain_choose(service, frame, kind, &decision)))
-		return NOT_PLAIN;
-	inner = plain_inner(frame, kind.family);
-	inner.padding = padding;
-	backend = backend_at(service, decision.seat);
-	if (RARELY(inner.length > backend->max_length))
-		return NOT_PLAIN;
-	if (!kind.only_simple && service->hops)
-		return plain_send_with_hops(ctx, inner, decision);
-	return plain_send(ctx, service, backend, &inner, &decision);
+	outcome = kind.only_simple ? LB_FORWARDED : plain_admit(service, frame, kind, &decision);
+	if (RARELY(outcome != LB_FORWARDED))
+		return report_outcome(outcome, arena_offset(service));
+	if (!kind.only_simple && SERVICE_USES(service, LB_FEATURE_NAT))
+		return nat_plain_forward(ctx, kind, arena_offset(service));
+	return plain_forward(ctx, service, frame, kind, padding, &decision);
 }

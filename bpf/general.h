@@ -1,6 +1,7 @@
 /* The way of any packet: decide, then act. */
 #pragma once
 
+#include "decide.h"
 #include "reply.h"
 #include "report.h"
 #include "second_chance.h"
@@ -25,6 +26,9 @@ LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
 	backend = backend_at(tunnel.service, pkt->decision.seat);
 	if (backend->method >= LB_SEND_L2 && pkt->ip.inner.length > backend->max_length)
 		return reply_too_big(ctx, pkt, backend->max_length);
+	if (pkt->ip.protocol == IPPROTO_TCP &&
+	    track_event_of(LB_TCP, pkt->tcp_flags) == TRACK_OPENS)
+		count_opened(backend);
 	if (backend->method >= LB_SEND_L2 && tunnel.service->hops)
 		return forward_with_hops(ctx, pkt);
 	tunnel.entropy = pkt->decision.entropy;
@@ -37,13 +41,24 @@ LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
 	return LB_FORWARDED;
 }
 
+/* NAT's step is called from here and not from decide(), which leaves it more of the stack. */
+LB_INLINE enum lb_outcome decide_all(struct xdp_md *ctx, struct lb_packet *pkt)
+{
+	enum lb_outcome outcome = decide(ctx, pkt);
+
+	return FEATURE_ON(LB_FEATURE_NAT) && pkt->flow.family ? nat_decide(ctx, pkt, outcome)
+							      : outcome;
+}
+
 LB_INLINE enum lb_outcome act(struct xdp_md *ctx, struct lb_packet *pkt, enum lb_outcome outcome)
 {
-	if (outcome == LB_FORWARDED)
+	if (FEATURE_ON(LB_FEATURE_NAT) && pkt->is_nat)
+		outcome = nat_act(ctx, pkt, outcome);
+	else if (outcome == LB_FORWARDED)
 		outcome = forward(ctx, pkt);
 	else if (outcome == LB_REPLIED_PING)
 		outcome = reply_to_ping(ctx, pkt);
-	if (outcome != LB_FORWARDED)
+	if (outcome != LB_FORWARDED && outcome != LB_RETURNED)
 		pkt->action = report_outcome(outcome, pkt->decision.service);
 	return outcome;
 }
@@ -51,7 +66,7 @@ LB_INLINE enum lb_outcome act(struct xdp_md *ctx, struct lb_packet *pkt, enum lb
 LB_STEP balance_any(struct xdp_md *ctx)
 {
 	struct lb_packet pkt = { .decision.slot = LB_NO_SLOT };
-	enum lb_outcome outcome = decide(ctx, &pkt);
+	enum lb_outcome outcome = decide_all(ctx, &pkt);
 	struct lb_trace_event *event = NULL;
 	/* An event copies the frame before act() rewrites it, but only act() tells every drop. */
 	bool acts_first = !arena()->tracing || arena()->trace.drops_only;
@@ -62,6 +77,8 @@ LB_STEP balance_any(struct xdp_md *ctx)
 		event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
 	if (event)
 		trace_describe(ctx, &pkt, event);
+	if (event && FEATURE_ON(LB_FEATURE_NAT) && pkt.is_nat)
+		nat_describe(&pkt, &event->translated);
 	if (!acts_first)
 		outcome = act(ctx, &pkt, outcome);
 	if (event) {

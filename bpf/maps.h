@@ -1,5 +1,5 @@
 /* The balancer's maps, and the bounded ways into them. The loader makes the maps, so the sizes
- * declared here only stand in for those that it writes into the blanks. */
+ * declared here only stand in for its load constants. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -33,6 +33,18 @@
 		filled;                                                                            \
 	})
 
+/* A feature's constants; user/dataplane/feature.h says where they come from. Linux before 6.8
+ * verifies even a step that is never called, so each of a feature's starts by testing FEATURE_ON.
+ */
+#define FEATURE_CONSTANT(feature, which)                                                           \
+	LOAD_CONSTANT(LB_CONSTANT_FEATURES + LB_FEATURE_CONSTANTS * (feature) + (which))
+#define FEATURE_ON(feature) FEATURE_CONSTANT(feature, LB_FEATURE_ON)
+#define FEATURE_NUMBER(feature, n) FEATURE_CONSTANT(feature, LB_FEATURE_NUMBER + (n))
+#define FEATURE_ENTRIES(feature, map) FEATURE_CONSTANT(feature, LB_FEATURE_ENTRIES + (map))
+#define FEATURE_OLD_ENTRIES(feature, map) FEATURE_CONSTANT(feature, LB_FEATURE_OLD_ENTRIES + (map))
+#define SERVICE_USES(service, feature)                                                             \
+	(RARELY(FEATURE_ON(feature)) && (service)->features & 1 << (feature))
+
 #define LB_ARRAY(name, value_type)                                                                 \
 	struct {                                                                                   \
 		__uint(type, BPF_MAP_TYPE_ARRAY);                                                  \
@@ -42,6 +54,7 @@
 	} name SEC(".maps") /* NOLINT(bugprone-macro-parentheses) */
 
 LB_ARRAY(counters, struct lb_counter);
+LB_ARRAY(tallies, struct lb_tally);
 LB_ARRAY(flows, struct lb_bucket);
 LB_ARRAY(old_flows, struct lb_bucket); /* while `max_flows` changes */
 
@@ -77,6 +90,12 @@ LB_INLINE bool arena_find(__u64 offset, const void **out)
 
 /* Sets a pointer of any type. A result of NULL would cost its caller a second test. */
 #define ARENA_FIND(offset, out) arena_find(offset, (const void **)(out))
+
+/* It may be of a later change than a service that the packet has found before. */
+LB_INLINE bool arena_index(const struct lb_index **index)
+{
+	return ARENA_FIND(lb_directory_offset(ONCE(arena()->root)) - sizeof(**index), index);
+}
 
 LB_INLINE __u32 arena_offset(const void *part)
 {
@@ -125,6 +144,37 @@ LB_INLINE void count_in(struct lb_counter *row, __u64 index, __u32 amount)
 LB_INLINE void count(__u32 index, __u32 amount)
 {
 	count_in(counter_row(), index, amount);
+}
+
+/* This CPU's own, or NULL. */
+LB_INLINE struct lb_tally *tally_of(const struct lb_backend *backend)
+{
+	__u32 cpu = bpf_get_smp_processor_id();
+	struct lb_tally *row = bpf_map_lookup_elem(&tallies, &cpu);
+	__u64 index = backend->counter;
+
+	OPAQUE(index);
+	return !row || index > LOAD_CONSTANT(LB_CONSTANT_LAST_COUNTER) ? NULL : row + index;
+}
+
+LB_INLINE void count_opened(const struct lb_backend *backend)
+{
+	struct lb_tally *tally = tally_of(backend);
+
+	if (tally)
+		tally->opened++;
+}
+
+/* Counts a reply under NAT, as an outcome and for its backend. */
+LB_INLINE void count_returned(const struct lb_backend *backend, __u32 length)
+{
+	struct lb_tally *tally = tally_of(backend);
+
+	if (tally) {
+		tally->returned.packets++;
+		tally->returned.bytes += length;
+	}
+	count(LB_RETURNED, 0);
 }
 
 LB_INLINE __u64 clock_now(void)

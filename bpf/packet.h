@@ -87,6 +87,7 @@ struct lb_packet {
 	__u32 ports; /* the destination's struct lb_ports */
 	__u32 action;
 	__u8 tcp_flags;
+	bool is_nat; /* nat_act() is to do what was decided */
 };
 
 /* The frame's first `size` bytes, or NULL. */

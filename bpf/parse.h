@@ -15,6 +15,31 @@ struct ip6_extension {
 	__be32 id;
 };
 
+enum {
+	ICMP4_ECHO_REPLY = 0,
+	ICMP4_UNREACHABLE = 3,
+	ICMP4_ECHO = 8,
+	ICMP4_TIME_EXCEEDED = 11,
+	ICMP4_PARAMETER_PROBLEM = 12,
+	ICMP6_UNREACHABLE = 1,
+	ICMP6_TOO_BIG = 2,
+	ICMP6_PARAMETER_PROBLEM = 4,
+	ICMP6_ECHO = 128,
+	ICMP6_ECHO_REPLY = 129,
+};
+
+struct port_pair {
+	__be16 source, destination;
+};
+
+LB_INLINE bool is_icmp_error(__u8 family, __u8 type)
+{
+	if (family == 6)
+		return type >= ICMP6_UNREACHABLE && type <= ICMP6_PARAMETER_PROBLEM;
+	return type == ICMP4_UNREACHABLE || type == ICMP4_TIME_EXCEEDED ||
+	       type == ICMP4_PARAMETER_PROBLEM;
+}
+
 LB_INLINE bool is_extension(__u8 protocol)
 {
 	return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_ROUTING ||

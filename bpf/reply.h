@@ -1,7 +1,7 @@
 /* The ICMP that the balancer makes itself. It goes back the way the packet came, tags and all. */
 #pragma once
 
-#include "decide.h"
+#include "parse.h"
 #include "send.h"
 
 enum {

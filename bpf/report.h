@@ -63,6 +63,7 @@ LB_INLINE void trace_describe(struct xdp_md *ctx, const struct lb_packet *pkt,
 	__u64 last = (pkt->frame_size < LB_TRACE_BYTES ? pkt->frame_size : LB_TRACE_BYTES) - 1;
 
 	event->flow = pkt->flow;
+	event->translated = (struct lb_flow){ 0 };
 	event->decision = pkt->decision;
 	event->service_id = ARENA_FIND(pkt->decision.service, &service) ? service->id : 0;
 	event->time = bpf_ktime_get_ns();

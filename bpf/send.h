@@ -155,8 +155,8 @@ LB_INLINE enum lb_outcome send_rewrite(struct xdp_md *ctx, const struct lb_backe
 	}
 }
 
-/* Puts a tag outside any that the frame has. */
-LB_STEP send_push_tag(struct xdp_md *ctx, __be32 tag)
+/* Puts a tag, given as in struct lb_backend, outside any that the frame has. */
+LB_STEP send_push_tag(struct xdp_md *ctx, __u32 tag)
 {
 	__u32 *words;
 
@@ -168,7 +168,7 @@ LB_STEP send_push_tag(struct xdp_md *ctx, __be32 tag)
 	words[0] = words[1];
 	words[1] = words[2];
 	words[2] = words[3];
-	words[3] = tag;
+	words[3] = lb_tag_word(tag);
 	return true;
 }
 

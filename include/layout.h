@@ -5,6 +5,10 @@
  *
  * A change writes new parts into free space and publishes them with one store to `root`, so a
  * packet sees all of the change or none of it. These types are pinned state: see LB_LAYOUT_VERSION.
+ *
+ * Layout 2 lengthens the header, gives meaning to bytes that are zero in layout 1, and moves
+ * nothing that a change reads of the state before it. So the first change on an arena of layout 1
+ * simply goes into a new arena, while the counters stay where they are.
  */
 #pragma once
 
@@ -20,7 +24,8 @@
 enum {
 	LB_MAGIC = 0x626c6772,
 	/* Covers every pinned map. Raising it takes a migration from all earlier versions. */
-	LB_LAYOUT_VERSION = 1,
+	LB_LAYOUT_VERSION = 2,
+	LB_OLDEST_LAYOUT = 1,
 	LB_LINE = 64, /* every part starts on a cache line */
 	LB_SERVICE_IDS = 8192,
 	LB_MAX_SEATS = 16384,
@@ -37,6 +42,36 @@ enum lb_protocol {
 	LB_PROTOCOLS
 };
 
+/* What costs nothing until a configuration uses it: see user/dataplane/feature.h. */
+enum lb_feature {
+	LB_FEATURE_GUARD,
+	LB_FEATURE_NAT,
+	LB_FEATURE_PERSISTENCE,
+	LB_FEATURE_PIECES,
+	LB_FEATURES
+};
+
+enum {
+	LB_INGRESSES = 256,
+	LB_QUICK_MACS = 3,
+	LB_ANY_MAC = 1
+};
+
+/* The first of lb_index.macs for the devices whose index, modulo LB_INGRESSES, leads here. */
+struct lb_ingress {
+	__u64 macs[LB_QUICK_MACS]; /* by lb_mac_word() */
+	__u32 ifindex;             /* the first such device; 0: none, so any MAC is taken */
+	__u32 bond;                /* that this device is a port of, or 0 */
+};
+
+/* What the flow table needs to know of a service that it has only the id of. */
+struct lb_tracked {
+	__u32 idle_ticks[LB_PROTOCOLS + 1]; /* the last is for persistence */
+	__u32 service;                      /* its offset */
+	__u64 lost;
+	__u64 reserved;
+};
+
 struct lb_header {
 	__u32 magic, version;
 	__u64 root; /* the directory's offset | 32 - log2(its size) | its hash's factor << 32 */
@@ -49,6 +84,23 @@ struct lb_header {
 	struct lb_hash_key key;
 	struct lb_trace_filter trace;
 	__u32 idle_ticks[LB_SERVICE_IDS][LB_PROTOCOLS];
+
+	/* From layout 2 on. */
+	__u64 program_digest; /* of the pinned program's instructions and maps */
+	__u32 program_id;
+	__u32 sharing; /* peers are told of records */
+	__u64 reserved[30];
+	/* For each feature to use as it likes. A new arena inherits them. */
+	__u64 words[LB_FEATURES][8];
+	struct lb_ingress ingresses[LB_INGRESSES];
+	struct lb_tracked tracked[LB_SERVICE_IDS];
+};
+
+/* Stands just before the directory, and so is published with it. */
+struct lb_index {
+	__u32 parts, part_count;  /* for user space: what else in the arena is in use */
+	__u32 macs, mac_count;    /* pairs, by lb_mac_key() */
+	__u32 words[LB_FEATURES]; /* for each feature; mostly the offset of a part */
 };
 
 /* A directory entry. Open addressing with linear probing and no wrap-around. */
@@ -115,7 +167,7 @@ struct lb_service {
 	__u32 table;
 	__u16 entry_mask;
 	__u8 entry_shift;
-	__u8 reserved;
+	__u8 features;               /* a bit for each enum lb_feature that acts on it */
 	__u8 always[LB_PROTOCOLS];   /* LB_WATCHED where every flow is tracked */
 	__u8 use_base[LB_PROTOCOLS]; /* an unrecorded flow may be older than the watch */
 	__u16 id;
@@ -126,14 +178,15 @@ struct lb_service {
 	__u32 quic; /* from the service: pairs from lb_quic_key() to a seat */
 	__u16 quic_count;
 	__u8 quic_id_size;
-	__u8 reserved2;
+	__u8 nat; /* how it translates */
 	__be16 gue_port;
-	__u16 reserved3;
+	__u8 client_bits[2]; /* that persistence goes by, for IPv4 and IPv6 */
 
 	/* These differ from the above while a change of geometry is being watched. */
 	struct lb_geometry base_geometry;
-	__u64 tag_mask; /* the bits that identify a flow record */
-	__u64 reserved4[4];
+	__u64 tag_mask;           /* the bits that identify a flow record */
+	__u32 words[LB_FEATURES]; /* for each feature; mostly the offset of a part */
+	__u32 spare[4];
 };
 
 enum lb_method {
@@ -144,16 +197,31 @@ enum lb_method {
 	LB_SEND_IPIP6,
 	LB_SEND_GUE4,
 	LB_SEND_GUE6,
+	LB_SEND_NAT,
+};
+
+/* lb_backend.alive has a bit for each enum lb_protocol whose flows the backend keeps. */
+enum {
+	LB_DRAINING = 1 << LB_PROTOCOLS /* with one of those: it is to get no new flows */
+};
+
+/* A VLAN tag in 16 bits is its id and one of these. */
+enum {
+	LB_TAG_ID = 0xfff,
+	LB_TAG_8021Q = 0x1000,
+	LB_TAG_8021AD = 0x2000
 };
 
 struct lb_backend {
 	__u8 macs[12];    /* destination, source */
 	__u16 max_length; /* of a client's IP packet */
 	__u8 method;
-	__u8 alive;    /* keeps its flows: a member, and not down */
+	__u8 alive;    /* not 0 if it keeps its flows */
 	__u32 ifindex; /* 0: the interface that the packet came in on */
 	__u32 counter;
-	__be32 tags[2]; /* VLAN type and id, outermost first; 0: none */
+	__u16 tags[2]; /* outermost first; 0: none */
+	__be16 port;   /* under NAT; 0: the one that the client asked for */
+	__u16 reserved;
 	/* Source and destination, as they stand in the outer header. IPv4's fill the first word,
 	 * and the second is lb_address_sum() of it. */
 	__u64 addresses[4];
@@ -165,7 +233,12 @@ struct lb_backend {
 enum {
 	LB_COUNTER_TABLE_FULL = 32,
 	LB_COUNTER_ICMP_PACE,
-	LB_COUNTER_TRACE_PACE
+	LB_COUNTER_TRACE_PACE,
+	LB_COUNTER_PIECES_PACE,
+	/* The first of eight for each. */
+	LB_COUNTERS_OF_FLOWS = 36,
+	LB_COUNTERS_OF_NAT = 44,
+	LB_COUNTERS_OF_GUARDS = 52,
 };
 enum {
 	LB_FIRST_COUNTER = 64
@@ -180,7 +253,16 @@ struct lb_counter {
 	};
 };
 
-_Static_assert(sizeof(struct lb_header) == 128 + 65536, "pinned layout");
+/* A seat has one of these too, under the same index in the map of tallies. Unlike a counter, it is
+ * zeroed when it is given out. */
+struct lb_tally {
+	struct lb_counter returned; /* replies under NAT */
+	__u64 opened;               /* SYNs, and UDP flows that were not on record */
+	__u64 reserved;
+};
+
+_Static_assert(sizeof(struct lb_header) == 128 + 65536 + 512 + 8192 + 262144, "pinned layout");
+_Static_assert(sizeof(struct lb_index) == 32, "pinned layout");
 _Static_assert(sizeof(struct lb_address) == 32, "pinned layout");
 _Static_assert(sizeof(struct lb_ports) == sizeof(struct lb_pair), "pinned layout");
 _Static_assert(sizeof(struct lb_service) == 2UL * LB_LINE, "pinned layout");
@@ -191,6 +273,24 @@ LB_INLINE __u32 lb_address_sum(__u64 addresses)
 {
 	return (addresses & 0xffff) + (addresses >> 16 & 0xffff) + (addresses >> 32 & 0xffff) +
 	       (addresses >> 48);
+}
+
+/* A tag as it stands in a frame. */
+LB_INLINE __be32 lb_tag_word(__u16 tag)
+{
+	return (tag & LB_TAG_8021AD ? 0xa888 : 0x0081) | __builtin_bswap32(tag & LB_TAG_ID);
+}
+
+/* `bytes` are the eight that start with the MAC. */
+LB_INLINE __u64 lb_mac_word(__u64 bytes)
+{
+	return bytes << 16;
+}
+
+/* A device that has MACs listed also has a pair for the word LB_ANY_MAC. */
+LB_INLINE __u64 lb_mac_key(__u32 ifindex, __u64 word)
+{
+	return lb_mix(lb_mix(ifindex) ^ word) >> 1;
 }
 
 /* Where the search for an address starts. */

@@ -23,7 +23,9 @@ struct lb_decision {
 	__u16 owner, seat;
 	__u8 choice; /* enum lb_choice */
 	__u8 watched;
-	__u8 reserved[6];
+	__u8 is_reply; /* NAT: the packet comes from the backend; the flow is still the client's */
+	__u8 rule;     /* which of the guards' rules has dropped it */
+	__u8 reserved[4];
 };
 
 struct lb_trace_filter {
@@ -51,4 +53,6 @@ struct lb_trace_event {
 	__u8 outcome; /* enum lb_outcome */
 	__u8 reserved[5];
 	__u8 frame[LB_TRACE_BYTES];
+	/* From layout 2 on. The flow as the backend sees it under NAT; else its family is 0. */
+	struct lb_flow translated;
 };

@@ -292,7 +292,7 @@ static void the_pinned_layout_is_that_of_version_1(void **state)
 	const size_t released[] = { 8,   32, 128, 24, 24,         36,  44, 88, 20, 32,      24, 128,
 				    212, 17, 32,  48, 0x2002000e, 892, 64, 15, 48, 1048704, 10 };
 
-	assert_int_equal(LB_LAYOUT_VERSION, 1);
+	assert_int_equal(LB_OLDEST_LAYOUT, 1);
 	for (size_t i = 0; i < sizeof(got) / sizeof(*got); i++)
 		assert_int_equal(got[i], released[i]);
 }

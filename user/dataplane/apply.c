@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "dataplane/change.h"
+#include "dataplane/feature.h"
 #include "dataplane/flows.h"
 #include "dataplane/install.h"
 #include "dataplane/sweep.h"
@@ -47,6 +48,7 @@ static int write_in_place(struct dataplane *dp, const struct dataplane_desired *
 	int result = -ENOSPC;
 
 	if (present < wanted || present / 4 > wanted ||
+	    dataplane_header(dp)->version != LB_LAYOUT_VERSION ||
 	    !has_key(dataplane_header(dp), desired->config))
 		return -ENOSPC;
 	if (dp->space.free >= size)
@@ -141,8 +143,7 @@ static int publish(struct dataplane *dp, struct maps *next, const struct change 
 
 	if (fresh)
 		set_root(dp, next->arena.memory, change, count);
-	if (fresh || dp->program < 0 || next->counters.fd != dp->maps.counters.fd ||
-	    next->flows.fd != dp->maps.flows.fd)
+	if (dp->program < 0 || !maps_equal(next, &dp->maps))
 		result = install_maps(dp, next, err);
 	if (result)
 		return result;
@@ -175,8 +176,7 @@ static int apply(struct dataplane *dp, const struct dataplane_desired *desired, 
 	if (result == -ENOSPC)
 		result = write_afresh(dp, desired, size, &next.arena, &change, err);
 	if (!result)
-		result = install_prepare(dp, &next, change.counters, desired->config->max_flows,
-					 err);
+		result = install_prepare(dp, &next, change.counters, desired->config, err);
 	if (!result)
 		result = publish(dp, &next, &change, count, err);
 	if (result) {
@@ -185,6 +185,7 @@ static int apply(struct dataplane *dp, const struct dataplane_desired *desired, 
 		return result;
 	}
 	take_effect(dp, &change, count);
+	features_applied(dp, desired);
 	return 0;
 }
 

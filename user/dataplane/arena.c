@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/random.h>
 
+#include "dataplane/parts.h"
 #include "dataplane/stored.h"
 
 enum {
@@ -26,7 +27,9 @@ int arena_create(struct array_map *map, size_t size, struct lb_hash_key key,
 		return result;
 	header = map->memory;
 	if (previous)
-		*header = *previous;
+		memcpy(header, previous,
+		       previous->version == 1 ? offsetof(struct lb_header, program_digest)
+					      : sizeof(*header));
 	else if (getrandom(&header->secret, sizeof(header->secret), 0) < 0)
 		return error_system(err, -errno, "cannot draw a random key for the flow table");
 	header->magic = LB_MAGIC;
@@ -45,8 +48,14 @@ static int by_start(const void *a, const void *b)
 static size_t list_published(struct lb_header *header, struct extent *used)
 {
 	const struct stored_root *root = stored_root(header);
+	const struct lb_index *index = parts_index(header);
+	const struct stored_part *parts = (const void *)((uint8_t *)header + index->parts);
 	size_t count = 0;
 
+	if (index->part_count)
+		used[count++] = (struct extent){ index->parts, index->part_count * sizeof(*parts) };
+	for (uint32_t i = 0; i < index->part_count; i++)
+		used[count++] = (struct extent){ parts[i].offset, parts[i].size };
 	used[count++] = (struct extent){ (const uint8_t *)root - (uint8_t *)header, root->size };
 	for (uint32_t i = 0; i < root->service_count; i++) {
 		uint32_t offset = stored_services(header)[i];
@@ -68,13 +77,14 @@ int arena_reclaim(struct arena_space *space, const struct array_map *map, struct
 {
 	struct lb_header *header = map->memory;
 	size_t services = header->root ? stored_root(header)->service_count : 0, count = 0;
+	size_t parts = header->root ? parts_index(header)->part_count : 0;
 	uint32_t next = sizeof(*header);
 	int result = header->root ? maps_wait_for_packets(err) : 0;
 	struct extent *list;
 
 	if (result)
 		return result;
-	list = calloc(services * PARTS_OF_A_SERVICE + 2, sizeof(*list));
+	list = calloc(services * PARTS_OF_A_SERVICE + parts + 3, sizeof(*list));
 	if (!list)
 		return error_system(err, -ENOMEM, "cannot list the free space for tables");
 	if (header->root)

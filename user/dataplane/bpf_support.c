@@ -153,6 +153,14 @@ int bpf_pin_open(const char *pin_dir, const char *name)
 	return bpf_obj_get(path);
 }
 
+bool bpf_pin_exists(const char *pin_dir, const char *name)
+{
+	char path[PATH_MAX];
+
+	snprintf(path, sizeof(path), "%s/%s", pin_dir, name);
+	return !access(path, F_OK) || (errno != ENOENT && errno != ENOTDIR);
+}
+
 void bpf_pin_remove(const char *pin_dir, const char *name)
 {
 	char path[PATH_MAX];

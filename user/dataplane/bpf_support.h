@@ -31,6 +31,7 @@ int bpf_load_explained(struct bpf_object *object, struct error *err);
 int bpf_pin_replacing(int fd, const char *pin_dir, const char *name, struct error *err);
 /* A descriptor, or a negative errno. */
 int bpf_pin_open(const char *pin_dir, const char *name);
+bool bpf_pin_exists(const char *pin_dir, const char *name);
 void bpf_pin_remove(const char *pin_dir, const char *name);
 
 /* Like mkdir -p. */

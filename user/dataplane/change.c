@@ -7,6 +7,7 @@
 #include <time.h>
 
 #include "dataplane/directory.h"
+#include "dataplane/feature.h"
 #include "dataplane/service_writer.h"
 
 struct writer {
@@ -15,6 +16,7 @@ struct writer {
 	struct stored_root root;
 	struct counter_pool pool;
 	struct destination to;
+	struct parts parts;
 	const struct live_service *old[CONFIG_MAX_SERVICES]; /* what each service continues */
 	bool continued[CONFIG_MAX_SERVICES];                 /* by old index */
 	uint32_t offsets[CONFIG_MAX_SERVICES];
@@ -23,7 +25,7 @@ struct writer {
 
 size_t change_size(const struct config *config)
 {
-	size_t size = directory_size(config);
+	size_t size = directory_size(config) + features_size(config);
 
 	for (size_t i = 0; i < config->service_count; i++)
 		size += service_size(&config->services[i]);
@@ -155,7 +157,11 @@ static int write_all(struct writer *writer, struct change *change, struct error 
 
 	if (dataplane_header(writer->dp))
 		pair_services(writer);
-	result = build_services(writer, change, err);
+	result = features_write(writer->dp, writer->draft.desired, &writer->parts, err);
+	if (!result)
+		result = build_services(writer, change, err);
+	if (!result)
+		result = parts_finish(&writer->parts, err);
 	if (result)
 		return result;
 	change->due = writer->draft.due;
@@ -163,6 +169,8 @@ static int write_all(struct writer *writer, struct change *change, struct error 
 	writer->root.max_flows = writer->config->max_flows;
 	result = directory_write(writer->to.space, writer->config, writer->offsets, writer->root,
 				 &change->root);
+	if (!result)
+		*parts_index_at(writer->to.space->header, change->root) = writer->parts.index;
 	return result == -ENOMEM ? error_system(err, result, "cannot list the services") : result;
 }
 
@@ -181,12 +189,14 @@ int change_write(struct dataplane *dp, const struct dataplane_desired *desired,
 				.started = dataplane_now(dp) };
 	writer->dp = dp;
 	writer->to.space = space;
+	writer->parts = (struct parts){ .space = space, .published = dataplane_header(dp) };
 	writer->config = desired->config;
 	writer->draft.desired = desired;
 	writer->draft.counters = &dp->maps.counters;
 	writer->draft.pool = &writer->pool;
 	writer->draft.now = out->started;
-	if (!out->services || counter_pool_open(&writer->pool, dataplane_header(dp)))
+	if (!out->services ||
+	    counter_pool_open(&writer->pool, dataplane_header(dp), &dp->maps.tallies))
 		result = error_system(err, -ENOMEM, "cannot prepare a change");
 	else
 		result = write_all(writer, out, err);
@@ -194,6 +204,7 @@ int change_write(struct dataplane *dp, const struct dataplane_desired *desired,
 		live_services_free(out->services, count);
 		out->services = NULL;
 	}
+	parts_close(&writer->parts);
 	counter_pool_close(&writer->pool);
 	munmap(writer, sizeof(*writer));
 	return result;

@@ -8,6 +8,16 @@ enum {
 	COUNTERS_IN_A_PAGE = 256
 };
 
+static uint32_t tallies_capacity(const struct array_map *map)
+{
+	return map->value_size / sizeof(struct lb_tally);
+}
+
+static struct lb_tally *tally_at(const struct array_map *map, uint32_t row, uint32_t index)
+{
+	return (struct lb_tally *)map->memory + (size_t)row * tallies_capacity(map) + index;
+}
+
 static void mark_taken(struct counter_pool *pool, uint32_t index)
 {
 	pool->taken[index / 8] |= 1 << index % 8;
@@ -15,9 +25,10 @@ static void mark_taken(struct counter_pool *pool, uint32_t index)
 		pool->end = index + 1;
 }
 
-int counter_pool_open(struct counter_pool *pool, struct lb_header *header)
+int counter_pool_open(struct counter_pool *pool, struct lb_header *header,
+		      const struct array_map *tallies)
 {
-	*pool = (struct counter_pool){ calloc(COUNTER_LIMIT / 8, 1), LB_FIRST_COUNTER,
+	*pool = (struct counter_pool){ calloc(COUNTER_LIMIT / 8, 1), tallies, LB_FIRST_COUNTER,
 				       LB_FIRST_COUNTER };
 	if (!pool->taken)
 		return -ENOMEM;
@@ -36,6 +47,9 @@ uint32_t counter_pool_take(struct counter_pool *pool)
 	while (pool->next < COUNTER_LIMIT - 1 && pool->taken[pool->next / 8] >> pool->next % 8 & 1)
 		pool->next++;
 	mark_taken(pool, pool->next);
+	for (uint32_t row = 0;
+	     pool->next < tallies_capacity(pool->tallies) && row < pool->tallies->entries; row++)
+		*tally_at(pool->tallies, row, pool->next) = (struct lb_tally){ 0 };
 	return pool->next;
 }
 
@@ -85,6 +99,40 @@ struct lb_counter counters_read(const struct array_map *map, uint32_t index)
 
 		sum.packets += counter->packets;
 		sum.bytes += counter->bytes;
+	}
+	return sum;
+}
+
+bool tallies_fit(const struct array_map *map, const struct array_map *counters)
+{
+	return tallies_capacity(map) == counters_capacity(counters);
+}
+
+int tallies_create(struct array_map *map, const struct array_map *counters, struct error *err)
+{
+	int result = array_create(map, "ringlb_tallies",
+				  counters_capacity(counters) * sizeof(struct lb_tally),
+				  counters->entries, err);
+
+	return result ? result : array_map_all(map, err);
+}
+
+void tallies_carry(const struct array_map *to, const struct array_map *from)
+{
+	for (uint32_t i = 0; i < tallies_capacity(from) && i < tallies_capacity(to); i++)
+		*tally_at(to, to->entries - 1, i) = tallies_read(from, i);
+}
+
+struct lb_tally tallies_read(const struct array_map *map, uint32_t index)
+{
+	struct lb_tally sum = { 0 };
+
+	for (uint32_t row = 0; index < tallies_capacity(map) && row < map->entries; row++) {
+		const volatile struct lb_tally *tally = tally_at(map, row, index);
+
+		sum.returned.packets += tally->returned.packets;
+		sum.returned.bytes += tally->returned.bytes;
+		sum.opened += tally->opened;
 	}
 	return sum;
 }

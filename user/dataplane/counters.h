@@ -12,12 +12,14 @@ enum {
 /* Which counters are in use while a change is drafted. */
 struct counter_pool {
 	uint8_t *taken;
+	const struct array_map *tallies;
 	uint32_t next;
 	uint32_t end; /* past the last one in use */
 };
 
 /* Starts with those that the arena's published services use; `header` may be NULL. */
-int counter_pool_open(struct counter_pool *pool, struct lb_header *header);
+int counter_pool_open(struct counter_pool *pool, struct lb_header *header,
+		      const struct array_map *tallies);
 uint32_t counter_pool_take(struct counter_pool *pool);
 void counter_pool_close(struct counter_pool *pool);
 
@@ -25,6 +27,12 @@ uint32_t counters_capacity(const struct array_map *map);
 int counters_create(struct array_map *map, uint32_t capacity, struct error *err);
 /* Makes `to` count on from where `from` stands. It may be repeated. */
 void counters_carry(const struct array_map *to, const struct array_map *from);
+
+/* The same for the tallies, which have the shape of the counters. */
+bool tallies_fit(const struct array_map *map, const struct array_map *counters);
+int tallies_create(struct array_map *map, const struct array_map *counters, struct error *err);
+void tallies_carry(const struct array_map *to, const struct array_map *from);
+struct lb_tally tallies_read(const struct array_map *map, uint32_t index);
 
 /* Summed over the CPUs; zero for one past the map's end. */
 struct lb_counter counters_read(const struct array_map *map, uint32_t index);

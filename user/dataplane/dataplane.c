@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "dataplane/bpf_support.h"
+#include "dataplane/feature.h"
 #include "dataplane/jiffies.h"
 #include "dataplane/sweep.h"
 
@@ -66,6 +67,7 @@ static int adopt_services(struct dataplane *dp, struct error *err)
 		services[i].id = stored_view(header, services[i].offset).head->id;
 	}
 	dataplane_set_services(dp, services, count);
+	dp->adopted_version = header->version;
 	if (header->clock > dp->clock)
 		dp->clock = header->clock;
 	dp->sweep.table_full = counters_read(&dp->maps.counters, LB_COUNTER_TABLE_FULL).packets;
@@ -116,6 +118,7 @@ void dataplane_close(struct dataplane *dp)
 {
 	if (!dp)
 		return;
+	features_close(dp);
 	verdict_reader_close(dp->verdicts);
 	sweep_abandon(&dp->sweep);
 	free(dp->sweep.open);
@@ -145,7 +148,7 @@ bool dataplane_tick(struct dataplane *dp)
 		return false;
 	if (!dp->maps.old_flows.entries)
 		sweep_tick(dp);
-	return dp->due && dataplane_now(dp) >= dp->due;
+	return features_tick(dp) || (dp->due && dataplane_now(dp) >= dp->due);
 }
 
 int dataplane_program_fd(const struct dataplane *dp)

@@ -1,6 +1,14 @@
-/* The balancer's XDP program and its maps. dataplane_apply() is the one way to change what it
- * does; the daemon, `replay`, the tests and the benchmark all use it. Services and backends are
- * known by their index in the configuration last applied. */
+/* The data plane is the balancer's XDP program and its maps, seen from user space. A caller never
+ * edits it. It describes the whole state that it wants, and dataplane_apply() makes the kernel
+ * match: the daemon, `replay`, the tests and the benchmarks all work this way.
+ *
+ * Everything that packets are forwarded by lies in one block of shared memory, the arena. A change
+ * is written into its free space and then published with one store, so a packet sees the old state
+ * or the new, and a process that is killed leaves one of the two. A change that needs other maps,
+ * or code that was left out, loads the program again and swaps it on each link, which is atomic
+ * too. The arena also holds all that a later daemon needs to go on where this one stopped.
+ *
+ * Services and backends are known by their index in the configuration last applied. */
 #pragma once
 
 #include "config/config.h"
@@ -27,6 +35,9 @@ void dataplane_close(struct dataplane *dp);
 bool dataplane_has_state(const struct dataplane *dp);
 /* Removes the pinned maps. A link that is left keeps forwarding by them. */
 void dataplane_unpin(const char *pin_dir);
+/* Pins again what has been removed, the folder too, but not the links. Returns 1 if it had to, else
+ * 0 or a negative errno. It is cheap enough to call each second. */
+int dataplane_restore_pins(struct dataplane *dp, struct error *err);
 
 /* Fails if the tables of this configuration would not fit. Needs no privilege. */
 int dataplane_check(const struct config *config, struct error *err);
@@ -37,13 +48,25 @@ enum backend_health {
 	HEALTH_UNKNOWN, /* no verdict yet: a known backend stays as it is, a new one is down */
 };
 
+/* What becomes of the open flows of a backend that is down. It gets no new ones either way. */
+enum open_flows {
+	OPEN_FLOWS_MOVE,
+	OPEN_FLOWS_KEEP_TCP,
+	OPEN_FLOWS_KEEP_ALL
+};
+
 struct backend_condition {
 	enum backend_health health;
 	struct next_hop hop;
+	enum open_flows open_flows;
 };
 
 struct dataplane_desired {
 	const struct config *config;
+	/* The MACs that are ours, by device. Frames for others are passed. A device with none
+	 * listed takes any. */
+	const struct ingress_mac *macs;
+	size_t mac_count;
 	/* Optional. Gets `out` as for a healthy backend with a made-up next hop, to correct. */
 	void (*describe)(void *context, size_t service, size_t backend,
 			 struct backend_condition *out);
@@ -72,7 +95,7 @@ void dataplane_sweep(struct dataplane *dp);
 /* Nanoseconds from any origin. The clock never goes back: an earlier time is ignored. */
 void dataplane_set_time(struct dataplane *dp, uint64_t nanoseconds);
 
-/* Changes when an apply has to resize a map. */
+/* Changes when an apply has to resize a map, or to switch a feature on or off. */
 int dataplane_program_fd(const struct dataplane *dp);
 
 /* Running frames through the program, sending nothing. */
@@ -91,6 +114,11 @@ struct dataplane_verdict {
 	uint8_t protocol; /* with what follows, the flow; of an ICMP error, the one it is about */
 	struct address client, destination;
 	uint16_t client_port, destination_port;
+	bool is_reply; /* NAT: it comes from the backend, though the flow is given as the client's
+			*/
+	uint8_t rule;  /* which of the guards' rules has dropped it */
+	/* The flow as the backend sees it under NAT. */
+	struct endpoint translated_client, translated_destination;
 };
 
 struct dataplane_run {
@@ -134,8 +162,10 @@ struct backend_report {
 	enum backend_state state;
 	bool healthy; /* a draining backend may be either */
 	uint32_t slots;
-	uint32_t flows;          /* open ones on record, at the last sweep */
-	uint64_t packets, bytes; /* of the clients' IP packets */
+	uint32_t flows;                            /* open ones on record, at the last sweep */
+	uint64_t packets, bytes;                   /* of the clients' IP packets */
+	uint64_t opened;                           /* SYNs, and UDP flows that were not on record */
+	uint64_t returned_packets, returned_bytes; /* its replies, under NAT */
 };
 
 void dataplane_totals(const struct dataplane *dp, struct dataplane_totals *out);

@@ -2,8 +2,11 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <string.h>
 #include <unistd.h>
 
+#include "dataplane/bpf_support.h"
+#include "dataplane/feature.h"
 #include "dataplane/flows.h"
 #include "dataplane/links.h"
 #include "dataplane/program.h"
@@ -37,19 +40,38 @@ static int prepare_flows(struct maps *next, uint32_t max_flows, struct error *er
 	return array_create(&next->flows, "ringlb_flows", sizeof(struct lb_bucket), buckets, err);
 }
 
-int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, uint32_t max_flows,
-		    struct error *err)
+static int prepare_counters(struct dataplane *dp, struct maps *next, uint32_t needed,
+			    struct error *err)
+{
+	int result;
+
+	if (needed > counters_capacity(&next->counters)) {
+		next->counters = (struct array_map){ 0 };
+		result =
+			counters_create(&next->counters, needed + needed / 4 + SPARE_COUNTERS, err);
+		if (result)
+			return result;
+		counters_carry(&next->counters, &dp->maps.counters);
+	}
+	if (tallies_fit(&next->tallies, &next->counters))
+		return 0;
+	next->tallies = (struct array_map){ 0 };
+	result = tallies_create(&next->tallies, &next->counters, err);
+	if (!result)
+		tallies_carry(&next->tallies, &dp->maps.tallies);
+	return result;
+}
+
+int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters,
+		    const struct config *config, struct error *err)
 {
 	int result = maps_complete(next, err);
 
-	if (!result && counters > counters_capacity(&next->counters)) {
-		next->counters = (struct array_map){ 0 };
-		result = counters_create(&next->counters, counters + counters / 4 + SPARE_COUNTERS,
-					 err);
-		if (!result)
-			counters_carry(&next->counters, &dp->maps.counters);
-	}
-	return result ? result : prepare_flows(next, max_flows, err);
+	if (!result)
+		result = prepare_counters(dp, next, counters, err);
+	if (!result)
+		result = prepare_flows(next, config->max_flows, err);
+	return result ? result : features_prepare(dp, next, config, err);
 }
 
 static int switch_links(const char *pin_dir, const struct maps *maps, int program,
@@ -87,6 +109,8 @@ int install_maps(struct dataplane *dp, struct maps *next, struct error *err)
 	if (dp->maps.counters.entries && next->counters.fd != dp->maps.counters.fd) {
 		maps_wait_for_packets(&ignored);
 		counters_carry(&next->counters, &dp->maps.counters);
+		if (next->tallies.fd != dp->maps.tallies.fd)
+			tallies_carry(&next->tallies, &dp->maps.tallies);
 	}
 	if (next->flows.fd != dp->maps.flows.fd)
 		sweep_abandon(&dp->sweep);
@@ -98,16 +122,36 @@ int install_maps(struct dataplane *dp, struct maps *next, struct error *err)
 	return 0;
 }
 
+/* An adopted program is left in place: only an apply knows what the next one has to do. */
 int install_finish(struct dataplane *dp, struct error *err)
 {
 	struct maps next = dp->maps;
 	int result;
 
-	if (!next.old_flows.entries)
+	next.old_flows = (struct array_map){ 0 };
+	for (int i = 0; i < LB_FEATURES; i++)
+		memset(next.features[i].old, 0, sizeof(next.features[i].old));
+	if (maps_equal(&next, &dp->maps))
 		return 0;
 	result = maps_wait_for_packets(err);
+	if (!result && dp->maps.old_flows.entries)
+		result = flows_migrate(&next.flows, &dp->maps.old_flows, err);
 	if (!result)
-		result = flows_migrate(&next.flows, &next.old_flows, err);
-	next.old_flows = (struct array_map){ 0 };
-	return result ? result : install_maps(dp, &next, err);
+		result = features_migrate(dp, err);
+	for (int i = 0; i < LB_FEATURES; i++) /* which may have been mapped just now */
+		memcpy(next.features[i].now, dp->maps.features[i].now,
+		       sizeof(next.features[i].now));
+	return result || dp->program < 0 ? result : install_maps(dp, &next, err);
+}
+
+int dataplane_restore_pins(struct dataplane *dp, struct error *err)
+{
+	int result;
+
+	if (!dp->pin_dir || dp->program < 0 || maps_are_pinned(&dp->maps, dp->pin_dir))
+		return 0;
+	result = bpf_prepare_pin_dir(dp->pin_dir, err);
+	if (!result)
+		result = maps_pin(&dp->maps, dp->pin_dir, err);
+	return result ? result : 1;
 }

@@ -8,12 +8,12 @@
  * the change is written: a draft would bring back the watches that the sweep has ended. */
 int install_check_flows(struct dataplane *dp, uint32_t max_flows, struct error *err);
 
-/* Completes `next`, a copy of dp->maps, with counters and a flow table of the sizes needed. */
-int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters, uint32_t max_flows,
-		    struct error *err);
+/* Completes `next`, a copy of dp->maps, with the maps that the configuration needs. */
+int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters,
+		    const struct config *config, struct error *err);
 
 /* On success `dp` has the maps; on failure it is unchanged, and they are still the caller's. */
 int install_maps(struct dataplane *dp, struct maps *next, struct error *err);
 
-/* Empties the old flow table, if there is one, into the new and lets it go. */
+/* Empties each map that has been resized into its successor, and lets it go. */
 int install_finish(struct dataplane *dp, struct error *err);

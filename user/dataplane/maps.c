@@ -3,15 +3,24 @@
 #include <bpf/bpf.h>
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "dataplane/bpf_support.h"
+#include "dataplane/feature.h"
 
 enum {
 	DATAGRAMS = 16384,
 	DATAGRAM_BYTES = 192,
-	EVENT_BYTES = 1 << 18
+	EVENT_BYTES = 1 << 18,
+	MOST_ARRAYS = 5 + 2 * LB_FEATURES * LB_FEATURE_MAPS,
+	MOST_PINS = MOST_ARRAYS + 2,
+};
+
+struct pin {
+	char name[32];
+	int fd; /* negative: nothing is to be pinned under the name */
 };
 
 size_t array_bytes(const struct array_map *map)
@@ -54,7 +63,7 @@ void array_close(struct array_map *map)
 }
 
 /* Returns the map's id, 0 if nothing is pinned under the name, or a negative errno. */
-static int64_t array_adopt(struct array_map *map, const char *pin_dir, const char *name)
+static int64_t adopt(struct array_map *map, const char *pin_dir, const char *name, uint32_t type)
 {
 	int fd = bpf_pin_open(pin_dir, name);
 	struct bpf_map_info info = { 0 };
@@ -62,8 +71,8 @@ static int64_t array_adopt(struct array_map *map, const char *pin_dir, const cha
 
 	if (fd < 0)
 		return fd == -ENOENT ? 0 : fd;
-	if (bpf_obj_get_info_by_fd(fd, &info, &size) || info.type != BPF_MAP_TYPE_ARRAY ||
-	    !(info.map_flags & BPF_F_MMAPABLE)) {
+	if (bpf_obj_get_info_by_fd(fd, &info, &size) || info.type != (type ?: BPF_MAP_TYPE_ARRAY) ||
+	    (!type && !(info.map_flags & BPF_F_MMAPABLE))) {
 		close(fd);
 		return -EPROTO;
 	}
@@ -71,19 +80,47 @@ static int64_t array_adopt(struct array_map *map, const char *pin_dir, const cha
 	return info.id;
 }
 
+static struct pin pin_of(const char *name, const char *suffix, const struct array_map *map)
+{
+	struct pin pin = { .fd = map->entries ? map->fd : -1 };
+
+	snprintf(pin.name, sizeof(pin.name), "%s%s", name, suffix);
+	return pin;
+}
+
+/* Both pins name one map if a resize was killed between them. */
+static void adopt_pair(struct array_map *now, struct array_map *old, const char *pin_dir,
+		       const char *name, uint32_t type)
+{
+	int64_t id = adopt(now, pin_dir, name, type);
+
+	if (adopt(old, pin_dir, pin_of(name, "_old", old).name, type) == id || id <= 0)
+		array_close(old);
+}
+
+static void adopt_features(struct maps *maps, const char *pin_dir)
+{
+	for (int i = 0; i < LB_FEATURES; i++)
+		for (int row = 0; row < feature_map_count(i); row++)
+			adopt_pair(&maps->features[i].now[row], &maps->features[i].old[row],
+				   pin_dir, features[i]->maps[row].name,
+				   features[i]->maps[row].type);
+}
+
 static int refuse_layout(const char *pin_dir, const char *what, struct error *err)
 {
-	return error_set(err, -EPROTO,
-			 "%s: %s, and this ringlb knows layout version %d; forwarding goes on. Run "
-			 "the ringlb that made it, or drop it with `ringlb detach IFACE` for each "
-			 "interface (or `rm -r %s`), which stops forwarding",
-			 pin_dir, what, LB_LAYOUT_VERSION, pin_dir);
+	return error_set(
+		err, -EPROTO,
+		"%s: %s, and this ringlb knows layout versions %d to %d; forwarding goes on. Run "
+		"the ringlb that made it, or drop it with `ringlb detach IFACE` for each "
+		"interface (or `rm -r %s`), which stops forwarding",
+		pin_dir, what, LB_OLDEST_LAYOUT, LB_LAYOUT_VERSION, pin_dir);
 }
 
 static int adopt_arena(struct maps *maps, const char *pin_dir, struct error *err)
 {
 	static const char foreign[] = "the pinned state has no layout version that can be read";
-	int64_t id = array_adopt(&maps->arena, pin_dir, "arena");
+	int64_t id = adopt(&maps->arena, pin_dir, "arena", 0);
 	const struct lb_header *header;
 	char what[80];
 
@@ -97,24 +134,26 @@ static int adopt_arena(struct maps *maps, const char *pin_dir, struct error *err
 	if (header->magic != LB_MAGIC)
 		return refuse_layout(pin_dir, foreign, err);
 	snprintf(what, sizeof(what), "the pinned state has layout version %u", header->version);
-	return header->version == LB_LAYOUT_VERSION ? 0 : refuse_layout(pin_dir, what, err);
+	if (header->version < LB_OLDEST_LAYOUT || header->version > LB_LAYOUT_VERSION)
+		return refuse_layout(pin_dir, what, err);
+	return 0;
 }
 
 int maps_adopt(struct maps *maps, const char *pin_dir, struct error *err)
 {
 	int result = adopt_arena(maps, pin_dir, err);
-	int64_t flows;
 
 	if (result || !maps->arena.entries)
 		return result;
-	flows = array_adopt(&maps->flows, pin_dir, "flows");
-	if (array_adopt(&maps->old_flows, pin_dir, "flows_old") == flows)
-		array_close(&maps->old_flows);
+	adopt_pair(&maps->flows, &maps->old_flows, pin_dir, "flows", 0);
+	adopt_features(maps, pin_dir);
 	maps->datagrams = bpf_pin_open(pin_dir, "datagrams");
 	maps->events = bpf_pin_open(pin_dir, "events");
-	return array_adopt(&maps->counters, pin_dir, "counters") > 0
-		       ? array_map_all(&maps->counters, err)
-		       : 0;
+	if (adopt(&maps->counters, pin_dir, "counters", 0) > 0)
+		result = array_map_all(&maps->counters, err);
+	if (!result && adopt(&maps->tallies, pin_dir, "tallies", 0) > 0)
+		result = array_map_all(&maps->tallies, err);
+	return result;
 }
 
 int maps_complete(struct maps *maps, struct error *err)
@@ -133,22 +172,35 @@ int maps_complete(struct maps *maps, struct error *err)
 	return 0;
 }
 
+/* In the order of pinning: an old map before the one that replaces it, and the arena last. */
+static size_t list_pins(const struct maps *maps, struct pin pins[MOST_PINS])
+{
+	size_t count = 0;
+
+	for (int i = 0; i < LB_FEATURES; i++)
+		for (int row = 0; row < feature_map_count(i); row++) {
+			const char *name = features[i]->maps[row].name;
+
+			pins[count++] = pin_of(name, "_old", &maps->features[i].old[row]);
+			pins[count++] = pin_of(name, "", &maps->features[i].now[row]);
+		}
+	pins[count++] = pin_of("flows", "_old", &maps->old_flows);
+	pins[count++] = pin_of("flows", "", &maps->flows);
+	pins[count++] = pin_of("tallies", "", &maps->tallies);
+	pins[count++] = pin_of("counters", "", &maps->counters);
+	pins[count++] = (struct pin){ "datagrams", maps->datagrams };
+	pins[count++] = (struct pin){ "events", maps->events };
+	pins[count++] = pin_of("arena", "", &maps->arena);
+	return count;
+}
+
 int maps_pin(const struct maps *maps, const char *pin_dir, struct error *err)
 {
-	const struct {
-		const char *name;
-		int fd;
-	} pins[] = {
-		{ "flows_old", maps->old_flows.entries ? maps->old_flows.fd : -1 },
-		{ "flows", maps->flows.fd },
-		{ "counters", maps->counters.fd },
-		{ "datagrams", maps->datagrams },
-		{ "events", maps->events },
-		{ "arena", maps->arena.fd },
-	};
+	struct pin pins[MOST_PINS];
+	size_t count = list_pins(maps, pins);
 	int result = 0;
 
-	for (size_t i = 0; !result && i < sizeof(pins) / sizeof(*pins); i++)
+	for (size_t i = 0; !result && i < count; i++)
 		if (pins[i].fd < 0)
 			bpf_pin_remove(pin_dir, pins[i].name);
 		else
@@ -156,21 +208,46 @@ int maps_pin(const struct maps *maps, const char *pin_dir, struct error *err)
 	return result;
 }
 
+bool maps_are_pinned(const struct maps *maps, const char *pin_dir)
+{
+	struct pin pins[MOST_PINS];
+	size_t count = list_pins(maps, pins);
+
+	for (size_t i = 0; i < count; i++)
+		if (pins[i].fd >= 0 && !bpf_pin_exists(pin_dir, pins[i].name))
+			return false;
+	return true;
+}
+
 void maps_unpin(const char *pin_dir)
 {
-	static const char *const names[] = { "arena",     "flows",  "flows_old", "counters",
-					     "datagrams", "events", "pinning" };
+	struct pin pins[MOST_PINS];
 
-	for (size_t i = 0; i < sizeof(names) / sizeof(*names); i++)
-		bpf_pin_remove(pin_dir, names[i]);
+	for (size_t count = list_pins(&(struct maps){ 0 }, pins); count;)
+		bpf_pin_remove(pin_dir, pins[--count].name);
+	bpf_pin_remove(pin_dir, "pinning");
+}
+
+static void list_arrays(const struct maps *maps, const struct array_map *all[MOST_ARRAYS])
+{
+	*all++ = &maps->arena;
+	*all++ = &maps->counters;
+	*all++ = &maps->tallies;
+	*all++ = &maps->flows;
+	*all++ = &maps->old_flows;
+	for (int i = 0; i < LB_FEATURES; i++)
+		for (int row = 0; row < LB_FEATURE_MAPS; row++) {
+			*all++ = &maps->features[i].now[row];
+			*all++ = &maps->features[i].old[row];
+		}
 }
 
 static bool has_array(const struct maps *maps, int fd)
 {
-	const struct array_map *all[] = { &maps->arena, &maps->counters, &maps->flows,
-					  &maps->old_flows };
+	const struct array_map *all[MOST_ARRAYS];
 
-	for (size_t i = 0; i < sizeof(all) / sizeof(all[0]); i++)
+	list_arrays(maps, all);
+	for (size_t i = 0; i < MOST_ARRAYS; i++)
 		if (all[i]->entries && all[i]->fd == fd)
 			return true;
 	return false;
@@ -178,21 +255,44 @@ static bool has_array(const struct maps *maps, int fd)
 
 void maps_close(struct maps *maps, const struct maps *kept)
 {
-	struct array_map *all[] = { &maps->arena, &maps->counters, &maps->flows, &maps->old_flows };
+	const struct array_map *all[MOST_ARRAYS];
 
-	for (size_t i = 0; i < sizeof(all) / sizeof(all[0]); i++)
+	list_arrays(maps, all);
+	for (size_t i = 0; i < MOST_ARRAYS; i++)
 		if (!kept || !has_array(kept, all[i]->fd))
-			array_close(all[i]);
+			array_close((struct array_map *)all[i]);
 	if (maps->datagrams >= 0 && !(kept && kept->datagrams == maps->datagrams))
 		close(maps->datagrams);
 	if (maps->events >= 0 && !(kept && kept->events == maps->events))
 		close(maps->events);
 }
 
+bool maps_equal(const struct maps *a, const struct maps *b)
+{
+	const struct array_map *of_a[MOST_ARRAYS], *of_b[MOST_ARRAYS];
+
+	list_arrays(a, of_a);
+	list_arrays(b, of_b);
+	for (size_t i = 0; i < MOST_ARRAYS; i++)
+		if (of_a[i]->entries != of_b[i]->entries || of_a[i]->fd != of_b[i]->fd)
+			return false;
+	for (int i = 0; i < LB_FEATURES; i++)
+		if (a->features[i].on != b->features[i].on ||
+		    memcmp(a->features[i].numbers, b->features[i].numbers,
+			   sizeof(a->features[i].numbers)) != 0)
+			return false;
+	return true;
+}
+
 size_t maps_bytes(const struct maps *maps)
 {
-	return array_bytes(&maps->arena) + array_bytes(&maps->counters) +
-	       array_bytes(&maps->flows) + (size_t)DATAGRAMS * DATAGRAM_BYTES + EVENT_BYTES;
+	size_t bytes = (size_t)DATAGRAMS * DATAGRAM_BYTES + EVENT_BYTES;
+	const struct array_map *all[MOST_ARRAYS];
+
+	list_arrays(maps, all);
+	for (size_t i = 0; i < MOST_ARRAYS; i++)
+		bytes += array_bytes(all[i]);
+	return bytes;
 }
 
 /* The kernel ends every update of a map of maps with an RCU grace period. */

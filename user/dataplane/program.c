@@ -3,11 +3,13 @@
 #include <elf.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "dataplane/bpf_support.h"
 #include "dataplane/counters.h"
+#include "dataplane/feature.h"
 #include "dataplane/jiffies.h"
 #include "load_constants.h"
 
@@ -25,10 +27,20 @@ static void fill_instruction(struct bpf_insn *instruction, const uint32_t values
 		instruction->src_reg = BPF_PSEUDO_MAP_VALUE;
 }
 
+static void list_feature_constants(const struct feature_maps *feature, uint32_t *values)
+{
+	values[LB_FEATURE_ON] = feature->on;
+	memcpy(values + LB_FEATURE_NUMBER, feature->numbers, sizeof(feature->numbers));
+	for (int row = 0; row < LB_FEATURE_MAPS; row++) {
+		values[LB_FEATURE_ENTRIES + row] = feature->now[row].entries;
+		values[LB_FEATURE_OLD_ENTRIES + row] = feature->old[row].entries;
+	}
+}
+
 /* Works on the ELF image, since libbpf shows only an entry point's instructions before it loads. */
 static void fill_load_constants(uint8_t *image, const struct maps *maps)
 {
-	const uint32_t values[LB_CONSTANTS] = {
+	uint32_t values[LB_CONSTANTS] = {
 		[LB_CONSTANT_ARENA] = maps->arena.fd,
 		[LB_CONSTANT_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
 		[LB_CONSTANT_LAST_COUNTER] = counters_capacity(&maps->counters) - 1,
@@ -39,6 +51,9 @@ static void fill_load_constants(uint8_t *image, const struct maps *maps)
 	const Elf64_Ehdr *file = (const Elf64_Ehdr *)image;
 	const Elf64_Shdr *sections = (const Elf64_Shdr *)(image + file->e_shoff);
 
+	for (size_t i = 0; i < LB_FEATURES; i++)
+		list_feature_constants(&maps->features[i],
+				       values + LB_CONSTANT_FEATURES + i * LB_FEATURE_CONSTANTS);
 	for (const Elf64_Shdr *section = sections; section < sections + file->e_shnum; section++) {
 		struct bpf_insn *code = (struct bpf_insn *)(image + section->sh_offset);
 
@@ -61,15 +76,42 @@ static bool open_filled(struct balancer_bpf *object, const struct maps *maps, vo
 	return !bpf_object__open_skeleton(object->skeleton, NULL);
 }
 
+/* For a map that does not exist, libbpf makes the stand-in that the program declares. */
+static bool give_optional(struct bpf_object *object, const char *prefix, const char *name,
+			  const struct array_map *map)
+{
+	char full[32];
+	struct bpf_map *declared;
+
+	snprintf(full, sizeof(full), "%s%s", prefix, name);
+	declared = bpf_object__find_map_by_name(object, full);
+	return !map->entries || !declared || !bpf_map__reuse_fd(declared, map->fd);
+}
+
+static bool give_feature_maps(struct bpf_object *object, const struct maps *maps)
+{
+	for (int i = 0; i < LB_FEATURES; i++)
+		for (int row = 0; row < feature_map_count(i); row++) {
+			const char *name = features[i]->maps[row].name;
+
+			if (!give_optional(object, "", name, &maps->features[i].now[row]) ||
+			    !give_optional(object, "old_", name, &maps->features[i].old[row]))
+				return false;
+		}
+	return true;
+}
+
 static bool give_maps(struct balancer_bpf *object, const struct maps *maps)
 {
 	const struct array_map *old = maps->old_flows.entries ? &maps->old_flows : &maps->flows;
 
 	return !bpf_map__reuse_fd(object->maps.counters, maps->counters.fd) &&
+	       !bpf_map__reuse_fd(object->maps.tallies, maps->tallies.fd) &&
 	       !bpf_map__reuse_fd(object->maps.flows, maps->flows.fd) &&
 	       !bpf_map__reuse_fd(object->maps.old_flows, old->fd) &&
 	       !bpf_map__reuse_fd(object->maps.datagrams, maps->datagrams) &&
-	       !bpf_map__reuse_fd(object->maps.events, maps->events);
+	       !bpf_map__reuse_fd(object->maps.events, maps->events) &&
+	       give_feature_maps(object->obj, maps);
 }
 
 static int load_and_keep(struct balancer_bpf *object, struct error *err)

@@ -57,6 +57,7 @@ void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t
 	uint32_t seat = dp->services[service].seat_of[backend], flags = view.seats[seat].flags;
 	struct lb_counter sent = counters_of_seat(&dp->maps.counters, &view, seat);
 	uint32_t counter = view.backends[seat].counter;
+	struct lb_tally tally = tallies_read(&dp->maps.tallies, counter);
 
 	*out = (struct backend_report){
 		.state = flags & SEAT_DRAINING  ? BACKEND_DRAINING
@@ -67,6 +68,9 @@ void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t
 		.flows = counter < dp->sweep.open_size ? dp->sweep.open[counter] : 0,
 		.packets = sent.packets,
 		.bytes = sent.bytes,
+		.opened = tally.opened,
+		.returned_packets = tally.returned.packets,
+		.returned_bytes = tally.returned.bytes,
 	};
 }
 
@@ -97,38 +101,6 @@ const char *dataplane_digest(struct dataplane *dp, const struct config *config, 
 	}
 	free(table);
 	return digest;
-}
-
-const char *dataplane_outcome_name(enum lb_outcome outcome)
-{
-	static const char *const names[LB_OUTCOME_COUNT] = {
-		[LB_PASSED] = "passed",
-		[LB_FORWARDED] = "forwarded",
-		[LB_REPLIED_PING] = "replied_ping",
-		[LB_REPLIED_TOO_BIG] = "replied_too_big",
-		[LB_DROP_NO_BACKEND] = "no_backend",
-		[LB_DROP_NO_NEXT_HOP] = "no_next_hop",
-		[LB_DROP_MALFORMED] = "malformed",
-		[LB_DROP_TOO_BIG] = "too_big",
-		[LB_DROP_ICMP_RATE_LIMIT] = "icmp_rate_limit",
-		[LB_DROP_UNKNOWN_FRAGMENT] = "unknown_fragment",
-		[LB_DROP_TTL_EXPIRED] = "ttl_expired",
-		[LB_DROP_NO_HEADROOM] = "no_headroom",
-	};
-
-	return outcome < LB_OUTCOME_COUNT ? names[outcome] : NULL;
-}
-
-const char *dataplane_choice_name(enum lb_choice choice)
-{
-	static const char *const names[] = {
-		[LB_CHOICE_NONE] = "none",         [LB_CHOICE_OWNER] = "owner",
-		[LB_CHOICE_NEW] = "new",           [LB_CHOICE_RECORD] = "record",
-		[LB_CHOICE_BASE] = "base",         [LB_CHOICE_QUIC] = "quic",
-		[LB_CHOICE_FRAGMENT] = "fragment",
-	};
-
-	return choice <= LB_CHOICE_FRAGMENT ? names[choice] : NULL;
 }
 
 const char *dataplane_state_name(enum backend_state state)

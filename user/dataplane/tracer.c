@@ -36,11 +36,21 @@ struct dataplane_verdict tracer_verdict(const struct lb_trace_event *event)
 		.protocol = event->flow.protocol,
 		.client_port = be16toh(event->flow.client_port),
 		.destination_port = be16toh(event->flow.service_port),
+		.is_reply = event->decision.is_reply,
+		.rule = event->decision.rule,
 	};
 
 	if (event->flow.family) {
 		verdict.client = address_from_bytes(family, event->flow.client);
 		verdict.destination = address_from_bytes(family, event->flow.service);
+	}
+	if (event->translated.family) {
+		const struct lb_flow *flow = &event->translated;
+
+		verdict.translated_client.address = address_from_bytes(family, flow->client);
+		verdict.translated_client.port = be16toh(flow->client_port);
+		verdict.translated_destination.address = address_from_bytes(family, flow->service);
+		verdict.translated_destination.port = be16toh(flow->service_port);
 	}
 	return verdict;
 }
@@ -64,13 +74,15 @@ static struct address address_of(const struct service_view *view, uint32_t seat)
 
 static int on_event(void *context, void *data, size_t size)
 {
-	const struct lb_trace_event *event = data;
+	struct lb_trace_event whole = { 0 }; /* layout 1 has shorter ones */
+	const struct lb_trace_event *event = &whole;
 	const struct tracer *tracer = context;
 	struct traced_packet packet;
 	struct service_view view = { 0 };
 
-	if (size < sizeof(*event) || !tracer->handle)
+	if (!tracer->handle)
 		return 0;
+	memcpy(&whole, data, size < sizeof(whole) ? size : sizeof(whole));
 	packet = (struct traced_packet){ .verdict = tracer_verdict(event),
 					 .watched = event->decision.watched,
 					 .time = event->time,

@@ -1,5 +1,6 @@
 /* How frames are sent to a service's members. */
 #include <endian.h>
+#include <linux/if_ether.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -62,7 +63,9 @@ void draft_path(struct draft *draft, size_t member, const struct next_hop *hop)
 	memcpy(out->macs, hop->destination_mac, 6);
 	memcpy(out->macs + 6, hop->source_mac, 6);
 	for (size_t i = 0; i < hop->tag_count; i++)
-		out->tags[i] = htobe32((uint32_t)hop->tags[i].protocol << 16 | hop->tags[i].id);
+		out->tags[i] =
+			hop->tags[i].id |
+			(hop->tags[i].protocol == ETH_P_8021AD ? LB_TAG_8021AD : LB_TAG_8021Q);
 	memcpy(out->addresses, hop->source.bytes, size);
 	memcpy((uint8_t *)out->addresses + size, address->bytes, size);
 	if (address->family == AF_INET)
