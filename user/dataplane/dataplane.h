@@ -63,10 +63,6 @@ struct backend_condition {
 
 struct dataplane_desired {
 	const struct config *config;
-	/* The MACs that are ours, by device. Frames for others are passed. A device with none
-	 * listed takes any. */
-	const struct ingress_mac *macs;
-	size_t mac_count;
 	/* Optional. Gets `out` as for a healthy backend with a made-up next hop, to correct. */
 	void (*describe)(void *context, size_t service, size_t backend,
 			 struct backend_condition *out);
@@ -75,6 +71,10 @@ struct dataplane_desired {
 	void *context;
 	/* A past membership: second chance remembers its owners, but leaving it starts no watch. */
 	bool history;
+	/* The MACs that are ours, by device. Frames for others are passed. A device with none
+	 * listed takes any. */
+	const struct ingress_mac *macs;
+	size_t mac_count;
 };
 
 /* Makes the data plane match, in one atomic step, rebuilding only the tables that differ. Borrows
