@@ -4,15 +4,11 @@
 
 #include "cli/commands.h"
 #include "dataplane/dataplane.h"
+#include "lib/text.h"
 
 static const struct cli_option print_option = {
 	"print", 0, NULL, "print the file as it is understood, with anchors expanded"
 };
-
-static const char *plural(size_t count)
-{
-	return count == 1 ? "" : "s";
-}
 
 static int summarize(const struct cli_args *args, const struct config *config)
 {

@@ -97,16 +97,6 @@ static void answer_key(void *context, const char *key, size_t size)
 	       "\"key\": ", key, size);
 }
 
-/* A server on a dual-stack socket logs an IPv4 client as ::ffff:a.b.c.d. */
-static struct address as_on_the_wire(const struct address *client)
-{
-	static const uint8_t mapped[12] = { [10] = 0xff, [11] = 0xff };
-
-	if (client->family == AF_INET6 && !memcmp(client->bytes, mapped, sizeof(mapped)))
-		return address_from_bytes(AF_INET, client->bytes + sizeof(mapped));
-	return *client;
-}
-
 static bool serves_family(const struct config_service *service, int family)
 {
 	for (size_t i = 0; i < service->address_count; i++)
@@ -127,7 +117,7 @@ static int answer_client(const struct cli_args *args, const struct lookup *looku
 				  "--client \"%s\" is not an address and a port, such as "
 				  "198.51.100.7:40000 or [2001:db8::7]:40000",
 				  text);
-	client = as_on_the_wire(&client);
+	address_unmap(&client); /* as a server on a dual-stack socket logs it */
 	if (!serves_family(service, client.family))
 		fprintf(stderr, "warning: service \"%s\" has no IPv%d address for %s to reach\n",
 			service->name, client.family == AF_INET ? 4 : 6, text);

@@ -14,11 +14,6 @@ static const struct unit {
 } units[] = { { "d", 86400000 }, { "h", 3600000 }, { "m", 60000 }, { "s", 1000 },
 	      { "ms", 1 },       { "min", 60000 }, { "sec", 1000 } };
 
-static bool is_digit(char c)
-{
-	return c >= '0' && c <= '9';
-}
-
 static const char *skip_spaces(const char *text)
 {
 	return text + strspn(text, " ");
@@ -28,9 +23,9 @@ static bool take_digits(const char **text, int64_t *out)
 {
 	const char *at = *text;
 
-	if (!is_digit(*at))
+	if (!isdigit((uint8_t)*at))
 		return false;
-	for (*out = 0; is_digit(*at) || (*at == '_' && is_digit(at[1])); at++)
+	for (*out = 0; isdigit((uint8_t)*at) || (*at == '_' && isdigit((uint8_t)at[1])); at++)
 		if (*at != '_')
 			*out = MIN(*out * 10 + (*at - '0'), SATURATED);
 	*text = at;
@@ -72,7 +67,8 @@ static bool take_duration_part(const char **text, int64_t *out)
 	if (!take_digits(text, &whole))
 		return false;
 	if (**text == '.')
-		for (++*text; is_digit(**text) && scale < 1000000000; ++*text, scale *= 10)
+		for (++*text; isdigit((uint8_t) * *text) && scale < 1000000000;
+		     ++*text, scale *= 10)
 			fraction = fraction * 10 + (**text - '0');
 	*text = skip_spaces(*text);
 	unit = take_unit(text);
