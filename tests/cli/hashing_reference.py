@@ -1,4 +1,4 @@
-"""The specification in docs/hashing.md, line for line and with no regard for speed.
+"""docs/hashing-specification.md, line for line and with no regard for speed.
 
 It shares no code with the product. The tests hold both to the page's test vectors.
 """

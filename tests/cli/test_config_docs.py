@@ -8,7 +8,9 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
-MAN_PAGE = DOCS / "ringlb.yaml.5.scd"
+MAN_PAGE = subprocess.check_output(
+    ["awk", "-f", DOCS / "manual-page.awk", DOCS / "configuration.md"], encoding="utf-8"
+)
 
 
 def blocks(page, language):
@@ -18,7 +20,7 @@ def blocks(page, language):
 def examples():
     """Whole configurations. A fragment has no `services` or `etcd` at the top level."""
     yield pytest.param((DOCS / "ringlb.yaml").read_text(), id="ringlb.yaml")
-    yield pytest.param(blocks(MAN_PAGE, "")[0], id=MAN_PAGE.name)
+    yield pytest.param(MAN_PAGE.split("```\n")[1], id="ringlb.yaml(5)")
     for page in sorted([*ROOT.glob("*.md"), *DOCS.glob("*.md")]):
         for text in blocks(page, "yaml"):
             if re.search(r"^(services|etcd):", text, re.M):
@@ -46,9 +48,11 @@ def test_import_prints_what_the_manual_shows(ringlb):
     [
         ("Top level", "%s"),
         ("etcd", "etcd: %s"),
+        ("sync", "sync: %s"),
         ("announce", "announce: %s"),
         ("Services", "services: %s"),
         ("Backends", "services: {backends: %s}"),
+        ("rate_limit", "services: {name: a, address: ::2, port: 1, backends: [], rate_limit: %s}"),
         ("Health checks", "services: {name: a, address: ::2, port: 1, backends: [], health: %s}"),
     ],
 )
@@ -56,10 +60,11 @@ def test_reference_has_every_key(ringlb, heading, template):
     message = ringlb("check", "-c", "-", stdin=template % "{zzzzzzzz: 1}", status=1).stderr
     keys = set(re.split(", | or ", message.strip().split("; use ")[1]))
     section = (DOCS / "configuration.md").read_text().split(f"# {heading}\n")[1].split("\n#")[0]
-    assert set(re.findall(r"^\| `(\w+)` \|", section, re.M)) == keys
-    assert keys <= set(re.findall(r"\*(\w+)\*", MAN_PAGE.read_text()))
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.M))
+    assert set(re.findall(r"`(\w+)`", first_cells)) == keys
+    assert keys <= set(re.findall(r"\*(\w+)\*", MAN_PAGE.replace("\\_", "_")))
 
 
 def test_man_page_builds():
-    page = subprocess.run(["scdoc"], input=MAN_PAGE.read_bytes(), capture_output=True, check=True)
+    page = subprocess.run(["scdoc"], input=MAN_PAGE.encode(), capture_output=True, check=True)
     assert b"idle_timeout" in page.stdout and b"on_change" in page.stdout

@@ -1,4 +1,4 @@
-"""docs/hashing.md, an implementation written from it, and the program all agree."""
+"""docs/hashing-specification.md, an implementation written from it, and the program all agree."""
 
 import random
 import re
@@ -9,7 +9,8 @@ import pytest
 import hashing_reference as reference
 from services import ALGORITHMS, json_lines, owners, service, write
 
-PAGE = (Path(__file__).resolve().parents[2] / "docs" / "hashing.md").read_text("utf-8")
+DOCS = Path(__file__).resolve().parents[2] / "docs"
+PAGE = (DOCS / "hashing-specification.md").read_text("utf-8")
 BACKENDS = {"A": ("10.0.2.21", 1, ""), "B": ("10.0.2.22", 2, "web-2"), "C": ("2001:db8::23", 1, "")}
 
 

@@ -1,5 +1,15 @@
-/* A validated configuration as plain structs, with every default filled in. Text fields are
- * UTF-8, padded with zeroes; an empty one is unset. Durations are in milliseconds. */
+/* A configuration is the one description of what the balancer should do, as plain structs. Files,
+ * etcd and the importers all make one, and everything else only reads it, so no other part has to
+ * know a default, a spelling or a limit.
+ *
+ * Reading takes three steps. lib/text.h decodes the file, document.h turns its YAML into a tree
+ * that knows its lines, and the read_*.c files fill the structs, one file for each section. rules.h
+ * holds what must be true wherever a configuration comes from. The result is a new object, or a
+ * message about the first fault, so a rejected file cannot disturb what is running. write.c goes
+ * the other way, and what it writes reads back the same.
+ *
+ * Every default is filled in. Text fields are UTF-8, padded with zeroes, and an empty one is unset.
+ * Durations are in milliseconds. */
 #pragma once
 
 #include <net/if.h>

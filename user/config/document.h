@@ -37,7 +37,7 @@ struct node {
 
 struct document;
 
-/* `text` comes from config/text.h, and is changed. */
+/* `text` comes from lib/text.h, and is changed. */
 int document_parse(const char *name, char *text, struct document **out, struct error *err);
 void document_free(struct document *document);
 

@@ -1,4 +1,4 @@
-/* Knows nothing of libbpf. The hashes here are part of the specification in docs/hashing.md. */
+/* Knows nothing of libbpf. The hashes here are specified in docs/hashing-specification.md. */
 #include "dataplane/service_ring.h"
 
 #include <endian.h>

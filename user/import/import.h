@@ -1,5 +1,9 @@
-/* IPVS set-ups as ringlb configurations. Every line of the input either carries over, has no
- * bearing on forwarding, or gets a note. A result has passed the reader that `check` uses. */
+/* The importers turn an IPVS set-up into a configuration, and never differ from it in silence:
+ * every line of the input either carries over, has no bearing on forwarding, or gets a note.
+ *
+ * Each format is read into the services that the kernel's IPVS would end up with (lvs.h). Where
+ * keepalived ignores a line or fills in a default, so does its importer. One translation then
+ * decides what those services become, and the result has to pass the reader that `check` uses. */
 #pragma once
 
 #include <stdbool.h>
@@ -41,7 +45,7 @@ struct import_options {
 	bool no_includes;      /* open no file */
 };
 
-/* `text` comes from config/text.h. Both return import->code. */
+/* `text` comes from lib/text.h. Both return import->code. */
 int import_ipvs(struct import *import, const char *name, const char *text);
 int import_keepalived(struct import *import, const char *name, const char *text,
 		      const struct import_options *options);

@@ -1,5 +1,10 @@
-/* What a change of configuration moves, by the tables that the daemon would build. Tables are
- * built one service at a time, as they are reported, so a plan itself is small. */
+/* This folder answers questions about tables without a running balancer: who owns which slot, where
+ * a key goes, and what a change of configuration would move. It builds tables with the daemon's own
+ * code (dataplane/service_ring.h), so its answers cannot differ from what is forwarded.
+ *
+ * A plan pairs the services of two configurations by name. change.h sets one pair's tables side by
+ * side, the report_*.c files present that, and steps.h splits a large change into small ones.
+ * Tables are built one service at a time, as they are reported, so a plan itself is small. */
 #pragma once
 
 #include <jansson.h>

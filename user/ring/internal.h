@@ -1,6 +1,6 @@
 /* What the algorithms share. Inside this folder a member is known by its rank: its place among
  * those that have weight, heavier first and then by identity. Rank settles every tie, so the order
- * of the caller's array cannot matter. docs/hashing.md specifies all results; they never change. */
+ * of the caller's array cannot matter. The results are specified, and never change. */
 #pragma once
 
 #include "ring/circle.h"

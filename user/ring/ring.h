@@ -1,5 +1,11 @@
-/* From members to a table of slots. Pure: the same input gives the same table on every host and
- * in every release. Members are known by their index in the array that built the ring. */
+/* A ring turns a service's members and their weights into a table of slots. Each slot has a
+ * preference list: its home owner, whom the algorithm chooses, and then the other members in the
+ * order in which they take over. The table gives a slot to the first on its list that is usable. So
+ * a member that fails or drains gives up only its own slots, and gets the same ones back.
+ *
+ * The code is pure, and uses integers only: the same members give the same table on every host and
+ * in every release, which is how balancers agree without talking. docs/hashing-specification.md
+ * defines every result. Members are known by their index in the array that built the ring. */
 #pragma once
 
 #include <stdbool.h>
