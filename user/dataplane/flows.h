@@ -1,7 +1,7 @@
 /* The flow table from user space. The program changes records all the while. */
 #pragma once
 
-#include "dataplane/maps.h"
+#include "dataplane/state.h"
 
 uint32_t flows_buckets(uint32_t max_flows);
 
@@ -21,3 +21,9 @@ void flows_touch(struct lb_record *record, uint64_t state, uint64_t tick);
 
 /* Copies the records of `from` that `to` lacks. */
 int flows_migrate(struct array_map *to, const struct array_map *from, struct error *err);
+
+/* Tells the program the timeouts of the services that are about to be published in `header`. */
+void flows_publish(struct dataplane *dp, struct lb_header *header,
+		   const struct live_service *services, size_t count);
+/* The load constants from LB_CONSTANT_FLOWS on. */
+void flows_constants(const struct maps *maps, uint32_t *values);

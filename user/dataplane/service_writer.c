@@ -5,6 +5,8 @@
 #include <string.h>
 #include <xxhash.h>
 
+#include "dataplane/feature.h"
+
 static size_t block_size(size_t seats, size_t quic_ids)
 {
 	return sizeof(struct lb_service) + sizeof(struct stored_service) +
@@ -187,6 +189,7 @@ int service_write(struct dataplane *dp, struct draft *draft, const struct live_s
 	draft_seats(draft);
 	draft_backends(draft);
 	draft_tracking(draft);
+	features_draft(dp, draft);
 	out->signature = signature_of(draft, fingerprint);
 	out->rebuilt = !old || old->signature != out->signature;
 	out->ring = old ? old->ring : NULL;

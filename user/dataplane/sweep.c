@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "dataplane/feature.h"
 #include "dataplane/flows.h"
 
 enum {
@@ -261,6 +262,7 @@ void dataplane_sweep(struct dataplane *dp)
 	postpone_if_full(dp);
 	start_pass(dp);
 	continue_pass(dp, true);
+	features_sweep(dp);
 }
 
 void sweep_forget(struct sweep *sweep, uint16_t id)
