@@ -1,4 +1,5 @@
-/* How frames reach one backend. Padding is zero, so next hops compare as bytes. */
+/* What the data plane is told of the host's network: how frames reach each backend, and which
+ * frames are meant for this host. Padding is zero, so both types compare as bytes. */
 #pragma once
 
 #include "lib/address.h"
@@ -17,4 +18,18 @@ struct next_hop {
 	uint8_t source_mac[6], destination_mac[6];
 	struct address source; /* of the tunnel, in the backend's family */
 	uint8_t padding;
+};
+
+enum {
+	INGRESS_MAX_MACS = 4096
+};
+
+/* A destination MAC that is ours on one device. A device's entries stand together, its own MAC
+ * first. A device that has no entry takes frames for any MAC. */
+struct ingress_mac {
+	uint32_t ifindex; /* as the XDP program sees it, so that of a bond's port in native mode */
+	uint32_t bond; /* that the device is a port of, or 0; what goes there can leave by the port
+			*/
+	uint8_t mac[6];
+	uint8_t padding[2];
 };

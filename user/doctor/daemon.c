@@ -45,8 +45,8 @@ static int fetch_config(struct doctor *doctor, struct error *err)
 	if (result)
 		return result;
 	yaml = json_object_get(reply, "yaml");
-	result = config_parse("the daemon's configuration", json_string_value(yaml) ?: "",
-			      json_string_length(yaml), &doctor->config, err);
+	result = config_parse_printed("the daemon's configuration", json_string_value(yaml) ?: "",
+				      &doctor->config, err);
 	json_decref(reply);
 	return result;
 }

@@ -5,6 +5,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+#include "lib/shell.h"
+
 enum level {
 	LEVEL_OK,
 	LEVEL_NOTE,    /* a fact to know, or something that could not be checked */
@@ -30,10 +32,3 @@ void finding_fix(struct findings *findings, const char *format, ...)
 size_t findings_faults(const struct findings *findings);
 
 void findings_print(const struct findings *findings);
-
-/* `text` as one word for a shell, in storage that lasts to the end of the enclosing block. */
-enum {
-	SHELL_WORD_SIZE = 1024
-};
-const char *shell_word(const char *text, char word[SHELL_WORD_SIZE]);
-#define SHELL_WORD(text) shell_word(text, (char[SHELL_WORD_SIZE]){ 0 })

@@ -8,8 +8,7 @@
 #include <string.h>
 
 enum {
-	READ_ATTEMPTS = 10,
-	DEEPEST_STACK = 8 /* the kernel's limit on nested devices */
+	READ_ATTEMPTS = 10
 };
 
 static const struct nlattr *link_attribute(const struct nlmsghdr *message, uint16_t type)
@@ -17,24 +16,46 @@ static const struct nlattr *link_attribute(const struct nlmsghdr *message, uint1
 	return netlink_find(message, sizeof(struct ifinfomsg), type);
 }
 
+static enum device_kind kind_named(const struct nlattr *name)
+{
+	static const struct {
+		const char *name;
+		enum device_kind kind;
+	} kinds[] = {
+		{ "vlan", DEVICE_VLAN },
+		{ "macvlan", DEVICE_MACVLAN },
+		{ "macvtap", DEVICE_MACVLAN },
+		{ "bridge", DEVICE_BRIDGE },
+		{ "bond", DEVICE_BOND },
+		{ "vrf", DEVICE_VRF },
+		{ "openvswitch", DEVICE_OPENVSWITCH },
+	};
+
+	for (size_t i = 0; name && i < MNL_ARRAY_SIZE(kinds); i++)
+		if (!strcmp(kinds[i].name, mnl_attr_get_str(name)))
+			return kinds[i].kind;
+	return DEVICE_OTHER;
+}
+
 static void parse_kind(const struct nlmsghdr *message, struct device *device)
 {
 	const struct nlattr *info = link_attribute(message, IFLA_LINKINFO);
-	const struct nlattr *kind = netlink_find_nested(info, IFLA_INFO_KIND);
 	const struct nlattr *data = netlink_find_nested(info, IFLA_INFO_DATA);
-	const char *name = kind ? mnl_attr_get_str(kind) : "";
 	uint8_t filtering = 0;
 	__be16 protocol = 0;
 
-	if (!strcmp(name, "bridge")) {
+	device->kind = kind_named(netlink_find_nested(info, IFLA_INFO_KIND));
+	if (device->kind == DEVICE_BRIDGE) {
 		netlink_copy(netlink_find_nested(data, IFLA_BR_VLAN_FILTERING), &filtering, 1);
 		device->plain_bridge = !filtering;
-	} else if (!strcmp(name, "vlan") && !link_attribute(message, IFLA_LINK_NETNSID)) {
-		device->lower = netlink_u32(link_attribute(message, IFLA_LINK));
+	} else if (device->kind == DEVICE_VLAN) {
 		netlink_copy(netlink_find_nested(data, IFLA_VLAN_ID), &device->tag.id, 2);
 		netlink_copy(netlink_find_nested(data, IFLA_VLAN_PROTOCOL), &protocol, 2);
 		device->tag.protocol = ntohs(protocol);
 	}
+	if ((device->kind == DEVICE_VLAN || device->kind == DEVICE_MACVLAN) &&
+	    !link_attribute(message, IFLA_LINK_NETNSID))
+		device->lower = netlink_u32(link_attribute(message, IFLA_LINK));
 }
 
 static void parse_device(const struct nlmsghdr *message, struct device *device)
@@ -48,6 +69,9 @@ static void parse_device(const struct nlmsghdr *message, struct device *device)
 	snprintf(device->name, sizeof(device->name), "%s", name ? mnl_attr_get_str(name) : "?");
 	device->ethernet = link->ifi_type == ARPHRD_ETHER &&
 			   netlink_copy(link_attribute(message, IFLA_ADDRESS), device->mac, 6);
+	device->loopback = link->ifi_type == ARPHRD_LOOPBACK;
+	device->master = netlink_u32(link_attribute(message, IFLA_MASTER));
+	device->up = link->ifi_flags & IFF_UP;
 	device->running = link->ifi_flags & IFF_RUNNING;
 	device->present = message->nlmsg_type == RTM_NEWLINK;
 	parse_kind(message, device);
@@ -114,6 +138,28 @@ int devices_read(struct item_set *devices, struct mnl_socket *socket)
 	return result;
 }
 
+static int note_index(const struct nlmsghdr *message, void *ifindex)
+{
+	const struct ifinfomsg *link = mnl_nlmsg_get_payload(message);
+
+	*(int *)ifindex = link->ifi_index;
+	return MNL_CB_OK;
+}
+
+int devices_ask_index(struct mnl_socket *socket, const char *name)
+{
+	struct ifinfomsg any = { 0 };
+	struct netlink_request request;
+	struct nlmsghdr *message = netlink_start(&request, RTM_GETLINK, 0, &any, sizeof(any));
+	int ifindex = -EAGAIN;
+
+	if (strlen(name) >= DEVICE_NAME_SIZE)
+		return -ENODEV;
+	mnl_attr_put_u32(message, IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
+	mnl_attr_put_strz(message, IFLA_ALT_IFNAME, name);
+	return netlink_ask(socket, message, note_index, &ifindex) ?: ifindex;
+}
+
 const struct device *devices_find(const struct item_set *devices, uint32_t ifindex)
 {
 	return item_set_find(devices, &ifindex);
@@ -123,7 +169,59 @@ uint32_t devices_bridge_below(const struct item_set *devices, uint32_t ifindex)
 {
 	const struct device *device = devices_find(devices, ifindex);
 
-	for (int depth = 0; device && device->lower && depth < DEEPEST_STACK; depth++)
+	for (int depth = 0; device && device->lower && depth < DEVICE_DEEPEST_STACK; depth++)
 		device = devices_find(devices, device->lower);
 	return device && device->plain_bridge ? device->ifindex : 0;
+}
+
+uint32_t devices_vrf(const struct item_set *devices, uint32_t ifindex)
+{
+	const struct device *device = devices_find(devices, ifindex);
+
+	for (int depth = 0; device && device->master && depth < DEVICE_DEEPEST_STACK; depth++)
+		device = devices_find(devices, device->master);
+	return device && device->kind == DEVICE_VRF ? device->ifindex : 0;
+}
+
+const struct device *devices_without_link(const struct item_set *devices,
+					  const struct device *device)
+{
+	const struct device *lowest = NULL;
+
+	for (int depth = 0; device && depth <= DEVICE_DEEPEST_STACK; depth++) {
+		if (!device->running)
+			lowest = device;
+		device = device->lower ? devices_find(devices, device->lower) : NULL;
+	}
+	return lowest;
+}
+
+const char *device_link_problem(const struct device *device)
+{
+	return !device->up ? "is down" : !device->running ? "has no carrier" : NULL;
+}
+
+static bool add_index(struct item_set *set, uint32_t ifindex)
+{
+	return item_set_obtain(set, &ifindex, sizeof(ifindex));
+}
+
+bool devices_add_above(const struct item_set *devices, struct item_set *above)
+{
+	for (size_t before = 0; before != above->count;) {
+		before = above->count;
+		for (size_t i = 0; i < devices->count; i++) {
+			const struct device *device = devices->items[i];
+			const struct device *master = devices_find(devices, device->master);
+
+			if (item_set_find(above, &device->lower) &&
+			    !add_index(above, device->ifindex))
+				return false;
+			if (master && master->kind != DEVICE_VRF &&
+			    item_set_find(above, &device->ifindex) &&
+			    !add_index(above, master->ifindex))
+				return false;
+		}
+	}
+	return true;
 }

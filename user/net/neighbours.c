@@ -56,9 +56,10 @@ static int parse_port(const struct nlmsghdr *message, void *port)
 	return MNL_CB_OK;
 }
 
-static uint32_t find_port(const struct neighbours *all, uint32_t ifindex, const uint8_t mac[6])
+static uint32_t find_port(const struct neighbours *all, const struct neighbour *neighbour,
+			  const uint8_t mac[6])
 {
-	uint32_t bridge = devices_bridge_below(all->devices, ifindex), port = 0;
+	uint32_t bridge = devices_bridge_below(all->devices, neighbour->key.ifindex), port = 0;
 	struct ndmsg header = { .ndm_family = AF_BRIDGE };
 	struct netlink_request request;
 	struct nlmsghdr *message;
@@ -68,7 +69,8 @@ static uint32_t find_port(const struct neighbours *all, uint32_t ifindex, const 
 	message = netlink_start(&request, RTM_GETNEIGH, 0, &header, sizeof(header));
 	mnl_attr_put(message, NDA_LLADDR, 6, mac);
 	mnl_attr_put_u32(message, NDA_MASTER, bridge);
-	netlink_ask(all->socket, message, parse_port, &port);
+	if (netlink_is_failure(netlink_ask(all->socket, message, parse_port, &port)))
+		return neighbour->port;
 	return port == bridge ? 0 : port;
 }
 
@@ -79,7 +81,7 @@ static void report_change(struct neighbours *all, const struct neighbour *neighb
 
 static void learn(struct neighbours *all, struct neighbour *neighbour, const uint8_t mac[6])
 {
-	uint32_t port = find_port(all, neighbour->key.ifindex, mac);
+	uint32_t port = find_port(all, neighbour, mac);
 
 	if (!neighbour->known || neighbour->doubted || port != neighbour->port ||
 	    memcmp(neighbour->mac, mac, 6))
@@ -125,6 +127,11 @@ void neighbours_verify(struct neighbours *all, struct neighbour *neighbour)
 
 static void note_failure(struct neighbours *all, struct neighbour *neighbour)
 {
+	const struct device *device = devices_find(all->devices, neighbour->key.ifindex);
+
+	/* Silence on a dead link says nothing against the MAC, which is wanted when it returns. */
+	if (device && devices_without_link(all->devices, device))
+		return;
 	if (neighbour->known)
 		report_change(all, neighbour);
 	neighbour->known &= !neighbour->doubted;

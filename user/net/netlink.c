@@ -36,6 +36,11 @@ int netlink_ask(struct mnl_socket *socket, const struct nlmsghdr *request, mnl_c
 	return result;
 }
 
+bool netlink_is_failure(int result)
+{
+	return result == -ENOMEM || result == -ENOBUFS || result == -ENOSPC || result == -EINTR;
+}
+
 const struct nlattr *netlink_find_in(const void *attributes, size_t size, uint16_t type)
 {
 	const char *end = (const char *)attributes + size;

@@ -22,6 +22,9 @@ struct nlmsghdr *netlink_start(struct netlink_request *request, uint16_t type, u
 int netlink_ask(struct mnl_socket *socket, const struct nlmsghdr *request, mnl_cb_t read,
 		void *context);
 
+/* True for a result that tells of a shortage on this host, and is no answer to the question. */
+bool netlink_is_failure(int result);
+
 /* These return NULL where the attribute is absent; `nest` may be NULL. */
 const struct nlattr *netlink_find_in(const void *attributes, size_t size, uint16_t type);
 const struct nlattr *netlink_find(const struct nlmsghdr *message, size_t header_size,

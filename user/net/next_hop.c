@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "lib/clock.h"
 #include "net/paths.h"
 #include "net/routes.h"
 
@@ -16,6 +17,7 @@ enum obstacle {
 	OBSTACLE_TOO_MANY_TAGS,
 	OBSTACLE_NOT_ON_LINK,
 	OBSTACLE_NO_SOURCE,
+	OBSTACLE_NO_LINK,
 	OBSTACLE_NO_MAC,
 };
 
@@ -32,6 +34,14 @@ static int merit(const struct neighbour *neighbour)
 	return !neighbour || !neighbour->known ? 0 : neighbour->doubted ? 1 : 2;
 }
 
+static int exit_merit(const struct paths *paths, const struct path *path, int index)
+{
+	const struct device *device =
+		devices_find(&paths->devices, path->route.exits[index].ifindex);
+
+	return devices_without_link(&paths->devices, device) ? -1 : merit(path->neighbours[index]);
+}
+
 static struct way find_way(const struct paths *paths, const struct config_backend *backend)
 {
 	struct way way = { .path = item_set_find(&paths->set, &backend->address) };
@@ -40,7 +50,7 @@ static struct way find_way(const struct paths *paths, const struct config_backen
 	if (!way.path || !way.path->route.exit_count)
 		return way;
 	for (int i = 1; i < way.path->route.exit_count; i++)
-		if (merit(way.path->neighbours[i]) > merit(way.path->neighbours[best]))
+		if (exit_merit(paths, way.path, i) > exit_merit(paths, way.path, best))
 			best = i;
 	way.exit = &way.path->route.exits[best];
 	way.neighbour = way.path->neighbours[best];
@@ -48,8 +58,8 @@ static struct way find_way(const struct paths *paths, const struct config_backen
 	return way;
 }
 
-/* Goes down from the route's device through VLAN devices and one bridge, as far as `stop` or the
- * bottom, and sets the hop's device and tags. False if there are too many tags. */
+/* Goes down from the route's device through VLAN devices, macvlans and one bridge, as far as `stop`
+ * or the bottom, and sets the hop's device and tags. False if there are too many tags. */
 static bool descend(const struct paths *paths, const struct way *way, uint32_t stop,
 		    struct next_hop *hop)
 {
@@ -66,7 +76,7 @@ static bool descend(const struct paths *paths, const struct way *way, uint32_t s
 			break;
 		if (device->plain_bridge) {
 			port = 0;
-		} else {
+		} else if (device->kind == DEVICE_VLAN) {
 			if (hop->tag_count++ == MNL_ARRAY_SIZE(hop->tags))
 				return false;
 			hop->tags[1] = hop->tags[0];
@@ -84,14 +94,21 @@ static bool is_link_local(const struct address *address)
 	       (address->bytes[1] & 0xc0) == 0x80;
 }
 
-static enum obstacle set_source(const struct route *route, const struct config_backend *backend,
-				const struct address *given, struct next_hop *hop)
+static enum obstacle set_source(const struct path *path, const struct address *given,
+				struct next_hop *hop)
 {
-	hop->source = given->family ? *given : route->source;
+	hop->source = given->family ? *given : path->source;
 	if (!hop->source.family ||
-	    (is_link_local(&hop->source) && !route->on_link && !is_link_local(&backend->address)))
+	    (is_link_local(&hop->source) && !path->route.on_link && !is_link_local(&path->backend)))
 		return OBSTACLE_NO_SOURCE;
 	return OBSTACLE_NONE;
+}
+
+static bool needs_source(const struct paths *paths, const struct forward_mode *mode, int family)
+{
+	bool has_nat_source = family == AF_INET ? paths->has_nat_source4 : paths->has_nat_source6;
+
+	return mode->tunnel || (mode->translates_source && !has_nat_source);
 }
 
 static enum obstacle fill_hop(const struct paths *paths, const struct way *way,
@@ -109,8 +126,12 @@ static enum obstacle fill_hop(const struct paths *paths, const struct way *way,
 	if (!descend(paths, way, 0, hop))
 		return OBSTACLE_TOO_MANY_TAGS;
 	memcpy(hop->source_mac, way->device->mac, 6);
-	if (set_source(&way->path->route, backend, source, hop) && !mode->same_link)
+	if (set_source(way->path, mode->translates_destination ? &(struct address){ 0 } : source,
+		       hop) &&
+	    needs_source(paths, mode, backend->address.family))
 		return OBSTACLE_NO_SOURCE;
+	if (devices_without_link(&paths->devices, way->device))
+		return OBSTACLE_NO_LINK;
 	if (mode->same_link && backend->has_mac) {
 		memcpy(hop->destination_mac, backend->mac, 6);
 		return OBSTACLE_NONE;
@@ -159,8 +180,6 @@ static const char *explain_no_mac(const struct way *way, char text[ROUTES_TEXT_S
 		return SAY("cannot look for %s on %s: %s%s", ADDRESS_TEXT(address),
 			   way->device->name, strerror(-error),
 			   error == -EPERM ? "; that needs CAP_NET_ADMIN" : "");
-	if (!way->device->running)
-		return SAY("%s has no carrier; check its link", way->device->name);
 	return SAY("%s%s does not answer %s on %s; check that it is up and on that link",
 		   way->path->route.on_link ? "" : "the gateway ", ADDRESS_TEXT(address),
 		   address->family == AF_INET ? "ARP" : "neighbour discovery", way->device->name);
@@ -172,6 +191,7 @@ const char *routes_explain(const struct routes *routes, const struct config_serv
 	const struct paths *paths = routes_paths(routes);
 	bool ipv4 = backend->address.family == AF_INET;
 	struct way way = find_way(paths, backend);
+	char link[ROUTES_TEXT_SIZE];
 	struct next_hop hop;
 
 	switch (fill_hop(paths, &way, forward_mode(service->forward), backend,
@@ -179,6 +199,9 @@ const char *routes_explain(const struct routes *routes, const struct config_serv
 	case OBSTACLE_NONE:
 		break;
 	case OBSTACLE_NO_ROUTE:
+		if (routes_link_problem(routes, backend, link))
+			return SAY("no route to %s, since %.40s", ADDRESS_TEXT(&backend->address),
+				   link);
 		return SAY("no route to %s; add one", ADDRESS_TEXT(&backend->address));
 	case OBSTACLE_OWN_ADDRESS:
 		return SAY("%s is an address of this host; a backend must be another host",
@@ -195,8 +218,13 @@ const char *routes_explain(const struct routes *routes, const struct config_serv
 			   "backend's mac",
 			   ADDRESS_TEXT(&way.exit->address));
 	case OBSTACLE_NO_SOURCE:
-		return SAY("this host has no IPv%d address for the tunnel; add one, or set source",
-			   ipv4 ? 4 : 6);
+		return SAY("this host has no IPv%d address %s", ipv4 ? 4 : 6,
+			   forward_mode(service->forward)->tunnel
+				   ? "for the tunnel; add one, or set source"
+				   : "to send from; add one, or set nat_source");
+	case OBSTACLE_NO_LINK:
+		return SAY("%.40s; check its link",
+			   routes_link_problem(routes, backend, link) ?: "no carrier");
 	case OBSTACLE_NO_MAC:
 		return explain_no_mac(&way, text);
 	}
@@ -232,9 +260,64 @@ uint32_t routes_device(const struct routes *routes, const struct config_backend 
 	return way.exit ? way.exit->ifindex : 0;
 }
 
+static const struct path *find_path(const struct routes *routes,
+				    const struct config_backend *backend)
+{
+	return item_set_find(&routes_paths(routes)->set, &backend->address);
+}
+
 struct address routes_source(const struct routes *routes, const struct config_backend *backend)
 {
-	const struct path *path = item_set_find(&routes_paths(routes)->set, &backend->address);
+	const struct path *path = find_path(routes, backend);
 
-	return path ? path->route.source : (struct address){ 0 };
+	return path ? path->source : (struct address){ 0 };
+}
+
+bool routes_source_is_replaced(const struct routes *routes, const struct config_backend *backend)
+{
+	const struct path *path = find_path(routes, backend);
+	const struct paths *paths = routes_paths(routes);
+	bool given =
+		backend->address.family == AF_INET ? paths->source4.family : paths->source6.family;
+
+	/* With `source`, the route is that for another sender, and the kernel's choice is unknown.
+	 */
+	return path && path->source.family &&
+	       (!address_equal(&path->source, &path->route.source) ||
+		(given && paths->sources.holds_service));
+}
+
+struct address routes_source_in(const struct routes *routes, const struct config_backend *backend,
+				int family)
+{
+	const struct paths *paths = routes_paths(routes);
+	const struct path *path = find_path(routes, backend);
+
+	if (!path)
+		return (struct address){ 0 };
+	if (path->source.family == family && !sources_is_service(&paths->sources, &path->source))
+		return path->source;
+	return sources_best(&paths->sources, &paths->devices, &path->route.exits[0], family);
+}
+
+uint32_t routes_vrf(const struct routes *routes, const struct config_backend *backend)
+{
+	const struct path *path = find_path(routes, backend);
+
+	return path ? path->route.vrf : 0;
+}
+
+const char *routes_link_problem(const struct routes *routes, const struct config_backend *backend,
+				char text[ROUTES_TEXT_SIZE])
+{
+	const struct path *path = find_path(routes, backend);
+
+	return path && paths_is_cut(routes_paths(routes), path, text) ? text : NULL;
+}
+
+int64_t routes_link_since(const struct routes *routes, const struct config_backend *backend)
+{
+	const struct path *path = find_path(routes, backend);
+
+	return !path ? 0 : path->cut ? clock_now_ms() : path->mended_at;
 }

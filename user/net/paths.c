@@ -1,8 +1,15 @@
 #include "net/paths.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "lib/clock.h"
+
+enum {
+	READ_ATTEMPTS = 10
+};
 
 int paths_open(struct paths *paths)
 {
@@ -14,7 +21,21 @@ int paths_open(struct paths *paths)
 		.socket = paths->socket,
 		.devices = &paths->devices,
 	};
-	return paths->socket ? devices_read(&paths->devices, paths->socket) : -errno;
+	sources_init(&paths->sources);
+	return paths->socket ? paths_read_host(paths) : -errno;
+}
+
+int paths_read_host(struct paths *paths)
+{
+	int result = devices_read(&paths->devices, paths->socket);
+
+	if (result)
+		return result;
+	/* EINTR: addresses came or went during the listing. */
+	result = -EINTR;
+	for (int i = 0; i < READ_ATTEMPTS && result == -EINTR; i++)
+		result = sources_read(&paths->sources, paths->socket);
+	return result;
 }
 
 void paths_close(struct paths *paths)
@@ -22,6 +43,8 @@ void paths_close(struct paths *paths)
 	item_set_clear(&paths->set, free);
 	item_set_clear(&paths->neighbours.set, free);
 	item_set_clear(&paths->devices, free);
+	sources_free(&paths->sources);
+	vrfs_free(&paths->vrfs);
 	if (paths->socket)
 		mnl_socket_close(paths->socket);
 }
@@ -47,17 +70,68 @@ static void acquire_neighbours(struct paths *paths, struct path *path)
 	}
 }
 
+bool paths_is_cut(const struct paths *paths, const struct path *path, char text[ROUTES_TEXT_SIZE])
+{
+	const struct device *device = devices_find(&paths->devices, path->last_ifindex);
+	const struct device *dead = devices_without_link(&paths->devices, device);
+
+	if (!path->last_ifindex || (device && !dead))
+		return false;
+	for (int i = 1; i < path->route.exit_count; i++) {
+		device = devices_find(&paths->devices, path->route.exits[i].ifindex);
+		if (device && !devices_without_link(&paths->devices, device))
+			return false;
+	}
+	if (text)
+		snprintf(text, ROUTES_TEXT_SIZE, "%s %s", dead ? dead->name : path->last_name,
+			 dead ? device_link_problem(dead) : "is gone");
+	return true;
+}
+
+static void note_link(const struct paths *paths, struct path *path)
+{
+	const struct device *device = devices_find(&paths->devices, path->route.exits[0].ifindex);
+	bool was_cut = path->cut;
+
+	if (device) {
+		path->last_ifindex = device->ifindex;
+		memcpy(path->last_name, device->name, sizeof(path->last_name));
+	}
+	path->cut = paths_is_cut(paths, path, NULL);
+	if (!was_cut || path->cut)
+		return;
+	path->mended_at = clock_now_ms();
+	for (int i = 0; i < ROUTE_MAX_EXITS; i++)
+		if (path->neighbours[i])
+			path->neighbours[i]->asked = false;
+}
+
+static void choose_source(struct paths *paths, struct path *path, bool announce)
+{
+	struct address source;
+
+	sources_settle(&paths->sources);
+	source = sources_for_route(&paths->sources, &paths->devices, &path->route);
+	paths->changed |= announce && !address_equal(&source, &path->source);
+	path->source = source;
+}
+
+/* After a question that failed, the route stays as it was until the next round. */
 static void read_route(struct paths *paths, struct path *path, bool announce)
 {
 	const struct address *source =
 		path->backend.family == AF_INET ? &paths->source4 : &paths->source6;
 	struct route route;
 
-	route_query(paths->socket, &path->backend, source, &route);
-	paths->changed |= announce && memcmp(&route, &path->route, sizeof(route));
-	memcpy(&path->route, &route, sizeof(route));
+	vrfs_route(&paths->vrfs, paths->socket, &path->backend, source, &route);
+	if (!route_is_unanswered(&route)) {
+		paths->changed |= announce && memcmp(&route, &path->route, sizeof(route));
+		memcpy(&path->route, &route, sizeof(route));
+	}
+	choose_source(paths, path, announce);
 	release_neighbours(path);
 	acquire_neighbours(paths, path);
+	note_link(paths, path);
 	paths->stale_count -= path->stale;
 	path->stale = false;
 }
@@ -111,15 +185,29 @@ static bool keep_wanted(void *item, void *context)
 	return true;
 }
 
+static bool has_nat_source(const struct config *config, int family)
+{
+	for (size_t i = 0; i < config->nat_source_count; i++)
+		if (config->nat_sources[i].family == family)
+			return true;
+	return false;
+}
+
 int paths_follow(struct paths *paths, const struct config *config)
 {
 	size_t before = paths->set.count;
+	int new_services;
 
 	for (size_t i = 0; i < config->service_count; i++) {
 		if (want_backends(paths, &config->services[i])) {
 			item_set_retain(&paths->set, keep_earlier, NULL);
 			return -ENOMEM;
 		}
+	}
+	new_services = sources_follow(&paths->sources, config);
+	if (new_services < 0) {
+		item_set_retain(&paths->set, keep_earlier, NULL);
+		return -ENOMEM;
 	}
 	if (paths->set.count != before)
 		item_set_sort(&paths->set);
@@ -128,7 +216,11 @@ int paths_follow(struct paths *paths, const struct config *config)
 		paths_mark_all_stale(paths);
 	paths->source4 = config->source4;
 	paths->source6 = config->source6;
+	paths->has_nat_source4 = has_nat_source(config, AF_INET);
+	paths->has_nat_source6 = has_nat_source(config, AF_INET6);
 	item_set_retain(&paths->set, keep_wanted, paths);
+	for (size_t i = 0; new_services && i < paths->set.count; i++)
+		choose_source(paths, paths->set.items[i], true);
 	neighbours_sweep(&paths->neighbours);
 	return 0;
 }
@@ -145,15 +237,6 @@ void paths_mark_all_stale(struct paths *paths)
 		paths_mark_stale(paths, paths->set.items[i]);
 }
 
-static bool prefix_holds(const struct prefix *prefix, const struct address *address)
-{
-	size_t whole = prefix->length / 8, bits = prefix->length % 8;
-
-	return address->family == prefix->address.family &&
-	       !memcmp(address->bytes, prefix->address.bytes, whole) &&
-	       (!bits || !((address->bytes[whole] ^ prefix->address.bytes[whole]) >> (8 - bits)));
-}
-
 /* A search, since a host that takes a full BGP table sees many routes that concern no backend. */
 void paths_mark_prefix_stale(struct paths *paths, const struct prefix *prefix)
 {
@@ -161,7 +244,7 @@ void paths_mark_prefix_stale(struct paths *paths, const struct prefix *prefix)
 	     i++) {
 		struct path *path = paths->set.items[i];
 
-		if (!prefix_holds(prefix, &path->backend))
+		if (!prefix_contains(prefix, &path->backend))
 			break;
 		paths_mark_stale(paths, path);
 	}

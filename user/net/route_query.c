@@ -1,5 +1,6 @@
 #include "net/route_query.h"
 
+#include <errno.h>
 #include <string.h>
 
 struct query {
@@ -92,20 +93,39 @@ static int ask(struct query *query, unsigned int flags, mnl_cb_t read)
 	mnl_attr_put(message, RTA_DST, size, query->destination->bytes);
 	if (query->source)
 		mnl_attr_put(message, RTA_SRC, size, query->source->bytes);
+	if (query->route->vrf)
+		mnl_attr_put_u32(message, RTA_OIF, query->route->vrf);
 	return netlink_ask(query->socket, message, read, query);
 }
 
-void route_query(struct mnl_socket *socket, const struct address *destination,
-		 const struct address *source, struct route *out)
+void route_query_in(struct mnl_socket *socket, uint32_t vrf, const struct address *destination,
+		    const struct address *source, struct route *out)
 {
 	struct query query = { socket, destination, source, out };
 
 	memset(out, 0, sizeof(*out));
+	out->vrf = vrf;
 	/* IPv4 refuses a source that the host does not have, which a tunnel may well use. */
 	if (!source->family || ask(&query, 0, read_choice)) {
 		query.source = NULL;
 		out->error = ask(&query, 0, read_choice);
 	}
+	/* With no route in a VRF, IPv4 may take the destination to be on the VRF device itself. */
+	if (vrf && out->exits[0].ifindex == vrf) {
+		memset(out, 0, sizeof(*out));
+		out->error = -ENETUNREACH;
+	}
 	if (out->exit_count && !out->on_link)
 		ask(&query, RTM_F_FIB_MATCH, read_spares);
+}
+
+void route_query(struct mnl_socket *socket, const struct address *destination,
+		 const struct address *source, struct route *out)
+{
+	route_query_in(socket, 0, destination, source, out);
+}
+
+bool route_is_unanswered(const struct route *route)
+{
+	return route->error ? netlink_is_failure(route->error) : !route->type;
 }

@@ -18,6 +18,7 @@ struct route_exit {
 struct route {
 	int error;    /* negative errno where there is no route */
 	uint32_t mtu; /* 0: the device's */
+	uint32_t vrf; /* the device whose table it is from, or 0 */
 	struct address source;
 	uint8_t type; /* RTN_UNICAST, RTN_LOCAL, ... */
 	bool on_link;
@@ -29,3 +30,9 @@ struct route {
 /* `source` has family 0, or selects among the host's routing rules if it is the host's own. */
 void route_query(struct mnl_socket *socket, const struct address *destination,
 		 const struct address *source, struct route *out);
+/* The same in the table of a VRF device, or with 0 in the usual ones. */
+void route_query_in(struct mnl_socket *socket, uint32_t vrf, const struct address *destination,
+		    const struct address *source, struct route *out);
+
+/* True if the question itself failed, which says nothing about the route. */
+bool route_is_unanswered(const struct route *route);

@@ -6,6 +6,8 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <string.h>
+#include <sys/param.h>
 
 #include "lib/clock.h"
 #include "net/next_hop_log.h"
@@ -31,6 +33,13 @@ struct routes {
 	bool notices_lost;
 	void (*changed)(void *context);
 	void *context;
+
+	/* The file's interfaces and the attached ones. Unused places are zero. */
+	uint32_t configured[CONFIG_MAX_INTERFACES], attached[CONFIG_MAX_INTERFACES];
+	bool vrfs_stale;
+	bool devices_noticed;
+	void (*noticed)(void *context);
+	void *noticed_context;
 };
 
 const struct paths *routes_paths(const struct routes *routes)
@@ -42,7 +51,8 @@ static void settle_soon(struct routes *routes)
 {
 	const struct paths *paths = &routes->paths;
 
-	if ((paths->stale_count || paths->changed || paths->neighbours.changed) &&
+	if ((routes->devices_noticed || paths->stale_count || paths->changed ||
+	     paths->neighbours.changed) &&
 	    !evtimer_pending(routes->settle, NULL))
 		clock_arm(routes->settle, SETTLE_MS);
 }
@@ -59,11 +69,39 @@ static void note_route(struct paths *paths, const struct nlmsghdr *message)
 	paths_mark_prefix_stale(paths, &prefix);
 }
 
-static void note_devices_changed(struct paths *paths)
+static void note_devices_changed(struct routes *routes)
 {
 	/* IPv4 routes die and revive with their device, with no notice of their own. */
-	paths_mark_all_stale(paths);
-	paths->changed = true;
+	paths_mark_all_stale(&routes->paths);
+	routes->paths.changed = routes->vrfs_stale = routes->devices_noticed = true;
+}
+
+static void follow_vrfs(struct routes *routes)
+{
+	struct paths *paths = &routes->paths;
+	uint32_t ingresses[2 * CONFIG_MAX_INTERFACES];
+	size_t count = 0;
+
+	if (!routes->vrfs_stale)
+		return;
+	routes->vrfs_stale = false;
+	for (size_t i = 0; i < CONFIG_MAX_INTERFACES; i++) {
+		if (routes->configured[i])
+			ingresses[count++] = routes->configured[i];
+		if (routes->attached[i])
+			ingresses[count++] = routes->attached[i];
+	}
+	if (vrfs_follow(&paths->vrfs, &paths->devices, ingresses, count))
+		paths_mark_all_stale(paths);
+}
+
+static void tell_of_devices(struct routes *routes)
+{
+	bool noticed = routes->devices_noticed;
+
+	routes->devices_noticed = false;
+	if (noticed && routes->noticed)
+		routes->noticed(routes->noticed_context);
 }
 
 static int take_notice(const struct nlmsghdr *message, void *context)
@@ -86,8 +124,14 @@ static int take_notice(const struct nlmsghdr *message, void *context)
 	case RTM_DELLINK:
 		result = devices_note(&routes->paths.devices, message);
 		routes->notices_lost |= result < 0;
+		routes->devices_noticed = true;
 		if (result > 0)
-			note_devices_changed(&routes->paths);
+			note_devices_changed(routes);
+		break;
+	case RTM_NEWADDR:
+	case RTM_DELADDR:
+		routes->notices_lost |= sources_note(&routes->paths.sources, message) < 0;
+		paths_mark_all_stale(&routes->paths);
 		break;
 	default:
 		paths_mark_all_stale(&routes->paths);
@@ -109,9 +153,9 @@ static void read_notices(struct routes *routes)
 		if (!routes->notices_lost)
 			mnl_cb_run(buffer, size, 0, 0, take_notice, routes);
 	}
-	if (routes->notices_lost && !devices_read(&routes->paths.devices, routes->paths.socket)) {
+	if (routes->notices_lost && !paths_read_host(&routes->paths)) {
 		routes->notices_lost = false;
-		note_devices_changed(&routes->paths);
+		note_devices_changed(routes);
 	}
 }
 
@@ -119,6 +163,7 @@ static void on_readable(evutil_socket_t fd, short events, void *routes)
 {
 	(void)fd, (void)events;
 	read_notices(routes);
+	tell_of_devices(routes);
 	settle_soon(routes);
 }
 
@@ -141,6 +186,8 @@ static void on_settle(evutil_socket_t fd, short events, void *context)
 	bool changed;
 
 	(void)fd, (void)events;
+	tell_of_devices(routes);
+	follow_vrfs(routes);
 	paths_refresh(paths, ROUTES_PER_SLICE);
 	ask_new_neighbours(&paths->neighbours, false);
 	/* A new gateway on a near link has often answered already. */
@@ -275,10 +322,26 @@ static void await_new_neighbours(struct routes *routes)
 	}
 }
 
+static void find_configured(struct routes *routes, const struct config *config)
+{
+	for (size_t i = 0; i < CONFIG_MAX_INTERFACES; i++) {
+		int ifindex = i < config->interface_count ? devices_ask_index(routes->paths.socket,
+									      config->interfaces[i])
+							  : 0;
+
+		if (ifindex < 0 && ifindex != -ENODEV)
+			continue;
+		routes->vrfs_stale |= routes->configured[i] != (uint32_t)MAX(ifindex, 0);
+		routes->configured[i] = MAX(ifindex, 0);
+	}
+}
+
 int routes_follow(struct routes *routes, const struct config *config, struct error *err)
 {
 	/* A script may add a device or a route and reload in the same instant. */
 	read_notices(routes);
+	find_configured(routes, config);
+	follow_vrfs(routes);
 	if (paths_follow(&routes->paths, config))
 		return error_system(err, -ENOMEM, "cannot follow the backends' routes");
 	paths_refresh(&routes->paths, ROUTES_PER_SLICE);
@@ -288,4 +351,35 @@ int routes_follow(struct routes *routes, const struct config *config, struct err
 		next_hop_log_changes(routes);
 	settle_soon(routes);
 	return 0;
+}
+
+void routes_watch_devices(struct routes *routes, void (*noticed)(void *context), void *context)
+{
+	routes->noticed = noticed;
+	routes->noticed_context = context;
+}
+
+const struct item_set *routes_fresh_devices(struct routes *routes)
+{
+	read_notices(routes);
+	settle_soon(routes);
+	return routes_devices(routes);
+}
+
+const struct item_set *routes_devices(const struct routes *routes)
+{
+	return &routes->paths.devices;
+}
+
+struct mnl_socket *routes_socket(const struct routes *routes)
+{
+	return routes->paths.socket;
+}
+
+void routes_set_attached(struct routes *routes, const uint32_t *ifindexes, size_t count)
+{
+	memset(routes->attached, 0, sizeof(routes->attached));
+	memcpy(routes->attached, ifindexes, count * sizeof(*ifindexes));
+	routes->paths.changed = routes->vrfs_stale = true;
+	settle_soon(routes);
 }

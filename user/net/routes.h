@@ -16,6 +16,8 @@ enum {
 	ROUTES_TEXT_SIZE = 256
 };
 
+struct item_set;
+struct mnl_socket;
 struct routes;
 
 /* `changed` is optional. It is called from the loop, never from a function below, when a next hop
@@ -44,14 +46,44 @@ const char *routes_explain(const struct routes *routes, const struct config_serv
 const char *routes_problem(const struct routes *routes, const struct config_service *service,
 			   const struct config_backend *backend);
 
-/* routes_next_hop() names the device below any VLAN devices, with their tags, and the port of a
- * bridge. Where XDP is attached to a VLAN device or bridge itself, the frame leaves by that one: if
- * `ifindex` is such a device on the way to the backend, this makes `hop` name it, drops the tags
- * that it adds, and returns true. */
+/* routes_next_hop() names the device below any VLAN devices and macvlans, with their tags, and the
+ * port of a bridge. Where XDP is attached to a VLAN device or bridge itself, the frame leaves by
+ * that one: if `ifindex` is such a device on the way to the backend, this makes `hop` name it,
+ * drops the tags that it adds, and returns true. */
 bool routes_leave_by(const struct routes *routes, const struct config_backend *backend,
 		     uint32_t ifindex, struct next_hop *hop);
 
 /* The device that the backend's route names, be it a VLAN device or not; 0 without a route. */
 uint32_t routes_device(const struct routes *routes, const struct config_backend *backend);
-/* The address that this host itself sends from to reach the backend; family 0 without one. */
+
+/* For this host's own packets to a backend, such as probes. */
+
+/* The address to send from; family 0 without one. It is a service address only if the host has
+ * nothing better. */
 struct address routes_source(const struct routes *routes, const struct config_backend *backend);
+/* True if the kernel might choose a service address instead, so that a socket must be bound. */
+bool routes_source_is_replaced(const struct routes *routes, const struct config_backend *backend);
+/* An address of either family that the backend can answer, and never a service's; else family 0. */
+struct address routes_source_in(const struct routes *routes, const struct config_backend *backend,
+				int family);
+/* The VRF device that a socket must be bound to, or 0. */
+uint32_t routes_vrf(const struct routes *routes, const struct config_backend *backend);
+/* NULL, or why nothing can leave this host for the backend, such as "eth1 has no carrier". */
+const char *routes_link_problem(const struct routes *routes, const struct config_backend *backend,
+				char text[ROUTES_TEXT_SIZE]);
+/* The clock_now_ms() of the last moment at which that was so, or 0 if it never was. */
+int64_t routes_link_since(const struct routes *routes, const struct config_backend *backend);
+
+/* For the owner of the XDP links. */
+
+/* `noticed` is called from the loop as soon as the kernel has told of any change to a device. */
+void routes_watch_devices(struct routes *routes, void (*noticed)(void *context), void *context);
+/* Takes in the notices that are waiting, and gives the set of struct device. */
+const struct item_set *routes_fresh_devices(struct routes *routes);
+/* The same set as it is. */
+const struct item_set *routes_devices(const struct routes *routes);
+/* For questions that must not fail for lack of descriptors. */
+struct mnl_socket *routes_socket(const struct routes *routes);
+/* Names the attached interfaces, whose VRFs count as those of the file's interfaces do, and has
+ * `changed` called. */
+void routes_set_attached(struct routes *routes, const uint32_t *ifindexes, size_t count);
