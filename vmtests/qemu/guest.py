@@ -3,7 +3,8 @@
     this process --- wire          lan0   lan1   lan2   lan3
                                      +------+------+------+   a hub
 
-QEMU ends when this process does: the guest powers off once its control socket closes.
+That is the default; `lan` names other cards and hubs. QEMU ends when this process does: the guest
+powers off once its control socket closes.
 """
 
 import contextlib
@@ -11,7 +12,7 @@ import platform
 import socket
 import subprocess
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from .initramfs import TOOLS, build_initramfs, find_tool
 from .kernels import Kernel, VmError
 
 QEMU = "qemu-system-x86_64"
-LAN_CARDS = 4
+VIRTIO = "virtio-net-pci,ctrl_vlan=off"
 # Emulation is slow, and slower on a busy machine.
 PATIENCE = 300
 # Work that no test needs. With random addresses, QEMU would translate each new process afresh.
@@ -46,15 +47,27 @@ class Result:
     status: int
 
 
+@dataclass(frozen=True)
+class Card:
+    """Cards with the same number of a hub are joined."""
+    hub: int = 0
+    model: str = VIRTIO  # or "vmxnet3", with the module of that name
+
+
 class Guest:
     def __init__(self, kernel: Kernel, control: socket.socket, wire: socket.socket,
-                 log: Path) -> None:
+                 monitor: socket.socket, log: Path) -> None:
         self.kernel = kernel
         self.wire = wire  # one frame a datagram
-        self._control, self._log = control, log
+        self._control, self._monitor, self._log = control, monitor, log
         self._received = b""
         control.settimeout(PATIENCE)
         self._receive("boot")
+
+    def set_carrier(self, card: str, present: bool) -> None:
+        """Pulls the cable of lanN, or puts it back."""
+        name = f"card{int(card.removeprefix('lan')) + 1}"
+        self._monitor.sendall(f"set_link {name} {'on' if present else 'off'}\n".encode())
 
     def console(self) -> str:
         return self._log.read_text(errors="replace")
@@ -92,39 +105,54 @@ class Guest:
         self.run(f"cat > {path} <<'END OF FILE'\n{text}\nEND OF FILE")
 
 
-def _card(netdev: str, number: int) -> list[str]:
+def _mac(number: int) -> str:
+    return f"52:54:00:00:00:{number:02x}"
+
+
+def _card(netdev: str, model: str, number: int) -> list[str]:
     return ["-netdev", f"{netdev},id=n{number}", "-device",
-            f"virtio-net-pci,netdev=n{number},mac=52:54:00:00:00:{number:02x},"
-            "ctrl_vlan=off,romfile="]
+            f"{model},id=card{number},netdev=n{number},mac={_mac(number)},romfile="]
 
 
-def _command(kernel: Kernel, initramfs: Path, control: int, wire: int) -> list[str]:
-    cards = [f"dgram,local.type=fd,local.str={wire}", *["hubport,hubid=0"] * LAN_CARDS]
+def _command(kernel: Kernel, initramfs: Path, lan: Sequence[Card], ends: Sequence[int]) -> list[str]:
+    control, wire, monitor = ends
+    cards = [(f"dgram,local.type=fd,local.str={wire}", VIRTIO),
+             *((f"hubport,hubid={card.hub}", card.model) for card in lan)]
     return [QEMU, "-nodefaults", "-display", "none", "-no-reboot", "-accel", "tcg", "-m", "1024",
             "-kernel", str(kernel.image), "-initrd", str(initramfs), "-serial", "stdio",
             "-append", f"console=ttyS0 quiet panic=-1 {HASTE}",
             "-chardev", f"socket,id=control,fd={control}", "-device", "virtio-serial-pci",
             "-device", "virtserialport,chardev=control",
-            *(word for number, card in enumerate(cards) for word in _card(card, number))]
+            "-chardev", f"socket,id=monitor,fd={monitor}", "-mon", "monitor",
+            *(word for number, card in enumerate(cards) for word in _card(*card, number))]
+
+
+def _name_cards(guest: Guest, lan: Sequence[Card]) -> None:
+    """By their MACs, since the kernel numbers them in the order of their drivers."""
+    for model in {card.model for card in lan} - {VIRTIO}:
+        guest.run(f"modprobe {model}")
+    found = {line.split()[2]: line.split()[0] for line in guest.run("ip -brief link").splitlines()}
+    names = ["wire", *(f"lan{i}" for i in range(len(lan)))]
+    guest.ip(*(f"link set {found[_mac(number)]} name {name}" for number, name in enumerate(names)))
 
 
 @contextlib.contextmanager
-def boot(kernel: Kernel, programs: Mapping[str, Path]) -> Iterator[Guest]:
-    """`programs` maps paths in the guest to programs of the host."""
+def boot(kernel: Kernel, programs: Mapping[str, Path], modules: Sequence[str] = (),
+         lan: Sequence[Card] = (Card(),) * 4) -> Iterator[Guest]:
+    """`programs` maps paths in the guest to programs or other files of the host. The guest loads
+    any of `modules`, and of initramfs.MODULES, when it needs one or is told to."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ringlb-vm-")))
-        initramfs = build_initramfs(kernel, programs, folder)
-        control, far_control = socket.socketpair()
-        wire, far_wire = socket.socketpair(type=socket.SOCK_DGRAM)
-        for end in (control, wire):
-            stack.enter_context(end)
-        far = far_control.fileno(), far_wire.fileno()
-        with far_control, far_wire, (folder / "console").open("w") as log:
+        initramfs = build_initramfs(kernel, programs, modules, folder)
+        pairs = [socket.socketpair(type=kind)
+                 for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM, socket.SOCK_STREAM)]
+        control, wire, monitor = (stack.enter_context(near) for near, _ in pairs)
+        ends = [far.fileno() for _, far in pairs]
+        with pairs[0][1], pairs[1][1], pairs[2][1], (folder / "console").open("w") as log:
             qemu = stack.enter_context(subprocess.Popen(
-                _command(kernel, initramfs, *far), pass_fds=far, stdin=subprocess.DEVNULL,
+                _command(kernel, initramfs, lan, ends), pass_fds=ends, stdin=subprocess.DEVNULL,
                 stdout=log, stderr=log))
         stack.callback(qemu.kill)
-        guest = Guest(kernel, control, wire, folder / "console")
-        guest.ip("link set eth0 name wire",
-                 *(f"link set eth{i + 1} name lan{i}" for i in range(LAN_CARDS)))
+        guest = Guest(kernel, control, wire, monitor, folder / "console")
+        _name_cards(guest, lan)
         yield guest

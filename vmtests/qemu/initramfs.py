@@ -3,7 +3,7 @@
 import re
 import shutil
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .kernels import PATH, Kernel, VmError, run
@@ -26,13 +26,14 @@ def _libraries(programs: list[Path]) -> set[str]:
     return set(re.findall(r"(/\S+) \(0x", listing.stdout))
 
 
-def build_initramfs(kernel: Kernel, programs: Mapping[str, Path], folder: Path) -> Path:
-    """`programs` maps paths in the guest to programs of the host."""
+def build_initramfs(kernel: Kernel, programs: Mapping[str, Path], modules: Sequence[str],
+                    folder: Path) -> Path:
+    """`programs` maps paths in the guest to files of the host. `modules` come on top of MODULES."""
     programs = {**{f"/sbin/{name}": find_tool(name) for name in TOOLS}, **programs}
     files = {"/init": Path(__file__).with_name("init.sh"), **programs,
              **{library: Path(library) for library in _libraries(list(programs.values()))},
              **{f"/{module.relative_to(kernel.root)}": module
-                for module in kernel.module_files(MODULES)}}
+                for module in kernel.module_files([*MODULES, *modules])}}
     root, archive = folder / "root", folder / "initramfs"
     for inside, source in files.items():
         link = root / inside.lstrip("/")
