@@ -66,9 +66,10 @@ struct lb_ingress {
 
 /* What the flow table needs to know of a service that it has only the id of. */
 struct lb_tracked {
-	__u32 idle_ticks[LB_PROTOCOLS + 1]; /* the last is for persistence */
-	__u32 service;                      /* its offset */
-	__u64 lost;
+	__u32 refresh_ticks[LB_PROTOCOLS];
+	__u32 client_ticks;
+	__u32 service; /* its offset */
+	__u32 lost, missed;
 	__u64 reserved;
 };
 
@@ -186,7 +187,8 @@ struct lb_service {
 	struct lb_geometry base_geometry;
 	__u64 tag_mask;           /* the bits that identify a flow record */
 	__u32 words[LB_FEATURES]; /* for each feature; mostly the offset of a part */
-	__u32 spare[4];
+	__u32 observed;
+	__u32 spare[3];
 };
 
 enum lb_method {
@@ -202,7 +204,7 @@ enum lb_method {
 
 /* lb_backend.alive has a bit for each enum lb_protocol whose flows the backend keeps. */
 enum {
-	LB_DRAINING = 1 << LB_PROTOCOLS /* with one of those: it is to get no new flows */
+	LB_KEEPS_CLIENTS = 1 << LB_PROTOCOLS /* persistent clients may open flows to it */
 };
 
 /* A VLAN tag in 16 bits is its id and one of these. */

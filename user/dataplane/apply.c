@@ -85,53 +85,11 @@ static int write_afresh(struct dataplane *dp, const struct dataplane_desired *de
 	return result;
 }
 
-struct shortening {
-	bool any, shorter[LB_SERVICE_IDS][LB_PROTOCOLS];
-	const struct lb_header *header;
-	uint64_t tick;
-};
-
-static void touch_if_shorter(void *context, struct lb_record *record, uint64_t state)
-{
-	const struct shortening *list = context;
-	uint32_t id = lb_state_service(state), protocol = lb_state_protocol(state);
-
-	if (list->shorter[id][protocol] &&
-	    lb_state_age(state, list->tick) <= lb_lifetime(list->header->idle_ticks[id][protocol]))
-		flows_touch(record, state, list->tick);
-}
-
-/* A record's time lags by a part of the old timeout, which may be more than all of a shorter one.
- */
-static void set_idle_timeouts(struct dataplane *dp, struct lb_header *header,
-			      const struct change *change, size_t count)
-{
-	struct shortening list = { .header = header, .tick = dataplane_now(dp) >> LB_TICK_SHIFT };
-
-	for (size_t i = 0; i < count; i++) {
-		struct service_view view = stored_view(header, change->services[i].offset);
-		uint16_t id = view.head->id;
-
-		for (int protocol = 0; dp->index_of[id] && protocol < LB_PROTOCOLS; protocol++)
-			list.any |= list.shorter[id][protocol] = view.stored->idle_ticks[protocol] <
-								 header->idle_ticks[id][protocol];
-	}
-	if (list.any)
-		flows_visit(&dp->maps.flows, 0, dp->maps.flows.entries, touch_if_shorter, &list);
-	for (size_t i = 0; i < count; i++) {
-		struct service_view view = stored_view(header, change->services[i].offset);
-
-		for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++)
-			__atomic_store_n(&header->idle_ticks[view.head->id][protocol],
-					 view.stored->idle_ticks[protocol], __ATOMIC_RELAXED);
-	}
-}
-
 static void set_root(struct dataplane *dp, struct lb_header *header, const struct change *change,
 		     size_t count)
 {
 	header->clock = dp->manual_clock ? dp->clock : 0;
-	set_idle_timeouts(dp, header, change, count);
+	flows_publish(dp, header, change->services, count);
 	__atomic_store_n(&header->root, change->root, __ATOMIC_RELEASE);
 }
 

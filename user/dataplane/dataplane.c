@@ -70,10 +70,9 @@ static int adopt_services(struct dataplane *dp, struct error *err)
 	dp->adopted_version = header->version;
 	if (header->clock > dp->clock)
 		dp->clock = header->clock;
-	dp->sweep.table_full = counters_read(&dp->maps.counters, LB_COUNTER_TABLE_FULL).packets;
-	/* The links may still have a program that reads the arena before this one. And a flow may
-	 * have found no room while nobody looked. */
-	if (!header->installed || dp->sweep.table_full)
+	/* The links may still have a program that reads the arena before this one. And layout 1
+	 * does not say whether a flow has found no room while nobody looked. */
+	if (!header->installed || header->version == 1)
 		dataplane_restart_timers(dp, 0);
 	return 0;
 }
@@ -120,8 +119,7 @@ void dataplane_close(struct dataplane *dp)
 		return;
 	features_close(dp);
 	verdict_reader_close(dp->verdicts);
-	sweep_abandon(&dp->sweep);
-	free(dp->sweep.open);
+	sweep_close(&dp->sweep);
 	live_services_free(dp->services, dp->service_count);
 	ring_cache_trim(&dp->rings);
 	arena_forget(&dp->space);

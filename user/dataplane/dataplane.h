@@ -155,6 +155,7 @@ struct dataplane_totals {
 struct service_report {
 	uint64_t packets, bytes; /* forwarded, also to backends since removed */
 	uint64_t dropped;
+	uint64_t opened, returned_packets, returned_bytes; /* of its present backends */
 	uint32_t watched_slots;
 };
 

@@ -10,6 +10,7 @@
 #include "dataplane/bpf_support.h"
 #include "dataplane/counters.h"
 #include "dataplane/feature.h"
+#include "dataplane/flows.h"
 #include "dataplane/jiffies.h"
 #include "load_constants.h"
 
@@ -51,6 +52,7 @@ static void fill_load_constants(uint8_t *image, const struct maps *maps)
 	const Elf64_Ehdr *file = (const Elf64_Ehdr *)image;
 	const Elf64_Shdr *sections = (const Elf64_Shdr *)(image + file->e_shoff);
 
+	flows_constants(maps, values + LB_CONSTANT_FLOWS);
 	for (size_t i = 0; i < LB_FEATURES; i++)
 		list_feature_constants(&maps->features[i],
 				       values + LB_CONSTANT_FEATURES + i * LB_FEATURE_CONSTANTS);

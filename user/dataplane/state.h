@@ -4,6 +4,7 @@
 #include "dataplane/arena.h"
 #include "dataplane/counters.h"
 #include "dataplane/dataplane.h"
+#include "dataplane/flow_state.h"
 #include "dataplane/ring_cache.h"
 
 /* A published service. One that was adopted and not yet applied has only its offset and id. */
@@ -17,18 +18,6 @@ struct live_service {
 	bool all_running;         /* it is known to have no watch that has settled */
 	bool rebuilt;             /* by the last apply */
 	char digest[DIGEST_SIZE]; /* empty until it is asked for */
-};
-
-/* One pass over the flow table, spread over several ticks. */
-struct sweep {
-	bool running;
-	uint32_t next_bucket;
-	uint64_t started, passes;
-	uint64_t table_full;           /* that counter, when last looked at */
-	uint8_t *held[LB_SERVICE_IDS]; /* a bit for each slot whose watch a record still needs */
-	uint64_t flows, flows_so_far;
-	uint32_t *open, *open_so_far; /* flows, by the seat's counter */
-	uint32_t open_size, open_so_far_size;
 };
 
 struct dataplane {
