@@ -16,8 +16,12 @@ $(O)/man/ringlb.8.scd: docs/ringlb.8.scd debian/describe-commands $(O)/ringlb
 	$(call step,HELP)
 	$(Q)debian/describe-commands $(O)/ringlb < $< > $@
 
+$(O)/man/ringlb.yaml.5.scd: docs/configuration.md docs/manual-page.awk
+	$(call step,GEN)
+	$(Q)awk -f docs/manual-page.awk $< > $@
+
 $(O)/man/ringlb.8: $(O)/man/ringlb.8.scd
-$(O)/man/ringlb.yaml.5: docs/ringlb.yaml.5.scd
+$(O)/man/ringlb.yaml.5: $(O)/man/ringlb.yaml.5.scd
 $(O)/man/ringlb.8 $(O)/man/ringlb.yaml.5:
 	$(call step,MAN)
 	$(Q)$(SCDOC) < $< > $@

@@ -19,33 +19,18 @@ static const struct signature {
 	{ MAGIC(0, "\xfd\x37zXZ\0"), { "compressed with xz", PIPE("xzcat") } },
 	{ MAGIC(0, "BZh"), { "compressed with bzip2", PIPE("bzcat") } },
 	{ MAGIC(0, "\x04\x22\x4d\x18"), { "compressed with lz4", PIPE("lz4cat") } },
-	{ MAGIC(0, "\x1f\x8b"), { "compressed with gzip twice", PIPE("zcat") } },
 	{ MAGIC(0, "PK\3\4"), { "a zip archive", PIPE("unzip -p") } },
-	{ MAGIC(0, "7z\xbc\xaf\x27\x1c"), { "a 7-Zip archive", "unpack it first" } },
-	{ MAGIC(0, "Rar!"), { "a RAR archive", "unpack it first" } },
 	{ MAGIC(257, "ustar"), { "a tar archive", PIPE("tar -xOf") } },
 	{ MAGIC(0, "snoop\0\0\0"), { "a Sun snoop capture", CONVERT } },
-	{ MAGIC(0, "btsnoop\0"), { "a Bluetooth btsnoop log", RECORD } },
 	{ MAGIC(0, "GMBU"), { "a Microsoft Network Monitor (NetMon) capture", CONVERT } },
-	{ MAGIC(0, "RTSS"), { "a Microsoft Network Monitor (NetMon) capture", CONVERT } },
-	{ MAGIC(0, "XCP\0"), { "a NetXRay or Windows Sniffer capture", CONVERT } },
-	{ MAGIC(0, "TRSNIFF data"), { "a DOS Sniffer capture", CONVERT } },
-	{ MAGIC(0, "\x7fver"), { "an OmniPeek capture", CONVERT } },
-	{ MAGIC(0, "ObserverPktBuffer"), { "a Viavi Observer capture", CONVERT } },
-	{ MAGIC(0, "iptrace "), { "an AIX iptrace capture", CONVERT } },
-	{ MAGIC(0, "\177ELF"), { "an ELF program", RECORD } },
-	{ MAGIC(0, "%PDF"), { "a PDF document", RECORD } },
-	{ MAGIC(0, "\x89PNG"), { "a PNG image", RECORD } },
 	{ MAGIC(0, "version https://git-lfs"), { "a Git LFS pointer", "run `git lfs pull`" } },
 	{ MAGIC(0, "\xff\xfe"), { "UTF-16 text, as PowerShell's > makes of any output", RECORD } },
-	{ MAGIC(0, "\xfe\xff"), { "UTF-16 text", RECORD } },
 };
 
 static const struct foreign_format empty = { "empty", RECORD };
 static const struct foreign_format unknown = { "in an unknown format",
 					       "if Wireshark reads it, " CONVERT };
 static const struct foreign_format json = { "JSON text, such as a HAR file", RECORD };
-static const struct foreign_format markup = { "HTML or XML text", RECORD };
 static const struct foreign_format text = { "text",
 					    RECORD ", or convert a hex dump with text2pcap" };
 
@@ -72,5 +57,5 @@ const struct foreign_format *foreign_identify(const uint8_t *bytes, size_t size)
 		return &unknown;
 	if (bytes[0] == '{' || bytes[0] == '[')
 		return &json;
-	return bytes[0] == '<' ? &markup : &text;
+	return &text;
 }
