@@ -2,19 +2,67 @@
 #pragma once
 
 #include "../choose.h"
+#include "lists.h"
+#include "rate.h"
+
+enum {
+	PING_SERVICES = 32
+};
+
+LB_INLINE enum lb_outcome guard_refuse(__u32 refusal, struct lb_decision *decision)
+{
+	decision->rule = refusal & LISTS_RULE_MASK;
+	return LB_DROP_DENIED;
+}
+
+LB_INLINE bool guard_sees_new_flow(const struct lb_service *service, const struct lb_flow *flow,
+				   __u32 event)
+{
+	(void)service, (void)flow;
+	return event == TRACK_OPENS;
+}
 
 /* For a service that has a guard. It is inlined into the fast path, where `flow->family` is a
  * constant; taking the address of `flow` or `decision` for a call would cost every service. */
 LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const struct lb_flow *flow,
 				      __u32 event, struct lb_decision *decision)
 {
-	(void)service, (void)flow, (void)event, (void)decision;
+	__u32 offset = service->words[LB_FEATURE_GUARD];
+	__u32 refusal = lists_check(offset, flow->family, flow->client);
+	const struct guard_rules *rules;
+
+	if (refusal)
+		return guard_refuse(refusal, decision);
+	if (FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) && ARENA_FIND(offset, &rules) && rules->interval &&
+	    guard_sees_new_flow(service, flow, event) &&
+	    !rate_allows(offset, flow->client[0], service->id << 8 | flow->family,
+			 (flow->client[1] + flow->service[0] + flow->service[1]) * 3 ^
+				 (flow->client_port | (__u32)flow->service_port << 16)))
+		return LB_DROP_RATE_LIMIT;
 	return LB_FORWARDED;
 }
 
-/* `pkt->ports` lists the services of the address. */
-LB_INLINE enum lb_outcome guard_ping(struct lb_packet *pkt)
+/* A ping is answered if one of the address's services would admit the client. Only the first
+ * PING_SERVICES port ranges are asked. */
+LB_STEP guard_ping(struct lb_packet *pkt)
 {
-	(void)pkt;
-	return LB_REPLIED_PING;
+	const struct lb_ports *list;
+	__u32 refusal = 0;
+
+	if (!pkt || !ARENA_FIND(pkt->ports, &list))
+		return LB_REPLIED_PING;
+#pragma nounroll
+	for (__u32 i = 0; i < PING_SERVICES && i < list->count; i++) {
+		const struct lb_service *service;
+		const struct lb_pair *pair;
+
+		if (!ARENA_FIND(pkt->ports + sizeof(*list) + i * sizeof(*pair), &pair) ||
+		    !ARENA_FIND(pair->value, &service) || !SERVICE_USES(service, LB_FEATURE_GUARD))
+			return LB_REPLIED_PING;
+		refusal = lists_check(service->words[LB_FEATURE_GUARD], pkt->flow.family,
+				      pkt->flow.client);
+		if (!refusal)
+			break;
+	}
+	return refusal ? guard_refuse(refusal, &pkt->decision) : LB_REPLIED_PING;
 }
