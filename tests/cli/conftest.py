@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from imports import Result
+
 ROOT = Path(__file__).resolve().parents[2]
 
 
@@ -45,3 +47,13 @@ class Program:
 def ringlb(tmp_path):
     """`ringlb("check", "-c", path, status=1)` runs $RINGLB in tmp_path."""
     return Program(tmp_path)
+
+
+@pytest.fixture
+def convert(ringlb):
+    """`convert("ipvs", text)` is the Result of an import that succeeds."""
+
+    def run(kind, text, *flags):
+        return Result(ringlb.json("import", kind, "-", *flags, stdin=text))
+
+    return run

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from imports import Result, real_server, virtual_server
+
 CORPUS = Path(__file__).resolve().parents[1] / "fuzz" / "corpus"
 SAMPLES = {
     "ipvs": CORPUS / "ipvs" / "good-rules.txt",
@@ -15,35 +17,6 @@ SERVICE = "-A -t 192.0.2.10:80 -s mh\n"
 SERVER = "-a -t 192.0.2.10:80 -r "
 
 
-class Result:
-    def __init__(self, report):
-        self.services = yaml.safe_load(report["config"])["services"]
-        self.notes = report["notes"]
-
-    def lines(self, kind):
-        return sorted({note["line"] for note in self.notes if note["kind"] == kind})
-
-    def said(self, line):
-        return " ".join(note["text"] for note in self.notes if note["line"] == line)
-
-
-@pytest.fixture
-def convert(ringlb):
-    def run(kind, text, *flags):
-        return Result(ringlb.json("import", kind, "-", *flags, stdin=text))
-
-    return run
-
-
-def virtual_server(body, head="192.0.2.10 80"):
-    """The body starts on line 5."""
-    return f"virtual_server {head} {{\nlb_algo sh\nlb_kind DR\nprotocol TCP\n{body}\n}}\n"
-
-
-def real_server(body="", address="10.0.2.21"):
-    return f"real_server {address} 80 {{\n{body}\n}}\n"
-
-
 def test_ipvs_rules_carry_over(convert):
     result = convert("ipvs", SAMPLES["ipvs"].read_text())
     assert result.services == yaml.safe_load(
@@ -51,15 +24,17 @@ def test_ipvs_rules_carry_over(convert):
         - {name: tcp-192.0.2.10-80, address: 192.0.2.10, port: 80, protocol: tcp, forward: l2,
            backends: [10.0.2.21, {address: 10.0.2.22, weight: 3}]}
         - {name: tcp-192.0.2.10-443, address: 192.0.2.10, port: 443, protocol: tcp, forward: ipip,
-           hash_on: client, backends: [10.0.2.21, {address: 10.0.2.22, weight: 0}]}
+           hash_on: client, persistence: 5m, backends: [10.0.2.21, {address: 10.0.2.22, weight: 0}]}
         - {name: "udp-2001:db8::53-53", address: "2001:db8::53", port: 53, protocol: udp,
            forward: gue, gue_port: 6081, algorithm: maglev,
            backends: [{address: "2001:db8:2::31", weight: 2}, 10.0.2.32]}
+        - {name: tcp-192.0.2.11-80, address: 192.0.2.11, port: 80, protocol: tcp, forward: nat,
+           backends: ["10.0.2.41:8080"]}
         """
     )
-    assert result.lines("changed") == [1, 4] and '"wlc"' in result.said(4)
-    assert result.lines("left_out") == [10, 11, 12, 13]
-    assert "NAT" in result.said(11) and "firewall marks" in result.said(12)
+    assert result.lines("changed") == [1, 4, 10] and '"wlc"' in result.said(4)
+    assert result.lines("left_out") == [12, 13]
+    assert "firewall marks" in result.said(12)
 
 
 def test_keepalived_blocks_carry_over(convert):
@@ -67,8 +42,8 @@ def test_keepalived_blocks_carry_over(convert):
     assert result.services == yaml.safe_load(
         """
         - {name: tcp-192.0.2.10-80, address: 192.0.2.10, port: 80, protocol: tcp, forward: l2,
-           hash_on: client, backends: [{address: 10.0.2.21, weight: 3}, 10.0.2.22],
-           health: {type: http, interval: 6s, timeout: 2500ms, rise: 1, path: /healthz,
+           hash_on: client, persistence: 50s, backends: [{address: 10.0.2.21, weight: 3}, 10.0.2.22],
+           health: {type: http, interval: 4s, timeout: 2500ms, rise: 1, path: /healthz,
                     host: www.example.org, status: [200, 301-302]}}
         - {name: "udp-2001:db8::53-53", address: "2001:db8::53", port: 53, protocol: udp,
            forward: gue, gue_port: 6081, algorithm: maglev, backends: ["2001:db8:2::31"],
@@ -107,7 +82,8 @@ def test_strict_fails_only_where_a_line_is_left_out(ringlb):
 
 
 def test_nothing_to_carry_over_is_a_failure(ringlb):
-    done = ringlb("import", "ipvs", "--json", "-", stdin=SERVICE + SERVER + "10.0.2.1 -m", status=1)
+    rules = SERVICE + SERVER + "10.0.2.1 -i --tun-type gre"
+    done = ringlb("import", "ipvs", "--json", "-", stdin=rules, status=1)
     report = json.loads(done.stdout)
     assert report["config"] is None and len(report["notes"]) == 2
 
@@ -123,7 +99,7 @@ def test_nothing_to_carry_over_is_a_failure(ringlb):
         ("-A --sctp-service 192.0.2.10:9", "left_out", "SCTP"),
         ("-A -u 192.0.2.10:53 -o", "left_out", "one-packet"),
         ("-A -u 192.0.2.10:5060 -p 60 --pe sip", "left_out", "engine"),
-        ("-A -t 192.0.2.10:81 -p 60 -M 255.255.255.0", "changed", "mask"),
+        ("-A -t 192.0.2.10:81 -p 60 -M 255.0.255.0", "changed", "mask"),
         ("-A -t 192.0.2.10:81 -s fo", "changed", "none stands by"),
         ("ipvsadm --set 900 120 300", "left_out", "idle_timeout"),
     ],
@@ -164,7 +140,7 @@ def test_checks_carry_over(convert, checker, expected):
 @pytest.mark.parametrize(
     "body, line, words",
     [
-        ("sorry_server 10.0.2.9 80", 5, "all_down"),
+        ("sorry_server 127.0.0.1 80", 5, "the director itself"),
         ("quorum 2", 5, '"quorum" has no equivalent'),
         ("delay_loop 6 retry 3", 5, "needs its own line"),
         (real_server("MISC_CHECK {\n}"), 6, "MISC_CHECK"),

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "cli/commands.h"
+#include "dataplane/dataplane.h"
 #include "import/import.h"
 #include "lib/text.h"
 
@@ -42,8 +43,11 @@ static void print_notes(FILE *to, const char *prefix, const struct import *impor
 	for (const struct note *n = import->notes; n < import->notes + import->note_count; n++) {
 		char *file = printable(n->place.file);
 
-		fprintf(to, "%s%s:%u: %s: %s\n", prefix, file ?: "", n->place.line,
+		fprintf(to, "%s%s:%u: %s: %s", prefix, file ?: "", n->place.line,
 			kind_words[n->kind], n->text);
+		if (n->folded)
+			fprintf(to, " (and %zu more like this)", n->folded);
+		fputc('\n', to);
 		free(file);
 	}
 }
@@ -55,9 +59,10 @@ static json_t *report(const struct import *import)
 	for (const struct note *n = import->notes; n < import->notes + import->note_count; n++) {
 		char *file = printable(n->place.file);
 
-		json_array_append_new(notes, json_pack("{ss si ss ss}", "file", file ?: "", "line",
-						       (int)n->place.line, "kind",
-						       kind_names[n->kind], "text", n->text));
+		json_array_append_new(notes,
+				      json_pack("{ss si ss ss sI}", "file", file ?: "", "line",
+						(int)n->place.line, "kind", kind_names[n->kind],
+						"text", n->text, "folded", (json_int_t)n->folded));
 		free(file);
 	}
 	return json_pack("{ss? so}", "config", import->yaml, "notes", notes);
@@ -91,8 +96,9 @@ static int present(const struct cli_args *args, const struct import *import, con
 	if (status)
 		return status;
 	print_notes(stdout, "# ", import);
-	printf("%s# Name the interfaces that face the clients:\n# interfaces: [eth0]\n%s",
-	       import->note_count ? "\n" : "", import->yaml);
+	printf("%s# Name the interfaces that face the clients%s:\n# interfaces: [eth0]\n%s",
+	       import->note_count ? "\n" : "",
+	       import->translates ? ", and those that NAT's replies arrive on" : "", import->yaml);
 	return 0;
 }
 
@@ -101,7 +107,7 @@ static int run_import(const struct cli_args *args)
 	const struct import_options options = { .config_id = cli_value(args, &config_id_option) };
 	bool is_ipvs = args->command == &command_import_ipvs;
 	const char *path = args->operands[0];
-	struct import import = { 0 };
+	struct import import = { .check = dataplane_check };
 	char *text;
 	int status;
 
@@ -122,7 +128,7 @@ const struct cli_command command_import_ipvs = {
 	.operands = "FILE",
 	.least = 1,
 	.most = 1,
-	.summary = "Print the configuration for the output of `ipvsadm -Sn`",
+	.summary = "Print the configuration for the output of `ipvsadm -Sn` or `-Ln`",
 	.details = DETAILS,
 	.options = (const struct cli_option *const[]){ &strict_option, &cli_json_option, NULL },
 	.run = run_import,

@@ -93,15 +93,6 @@ static bool is_one_address(const struct prefix *prefix)
 	return prefix->length == 8 * address_size(&prefix->address);
 }
 
-static struct address last_of(const struct prefix *prefix)
-{
-	struct address last = prefix->address;
-
-	for (size_t i = prefix->length / 8; i < address_size(&last); i++)
-		last.bytes[i] |= i == prefix->length / 8U ? 0xff >> prefix->length % 8 : 0xff;
-	return last;
-}
-
 /* The widest network that starts at `first` and does not pass `last`. */
 static struct prefix widest_from(const struct address *first, const struct address *last)
 {
@@ -109,7 +100,7 @@ static struct prefix widest_from(const struct address *first, const struct addre
 
 	for (; prefix.length; prefix.length--) {
 		struct prefix wider = prefix_of(first, prefix.length - 1);
-		struct address end = last_of(&wider);
+		struct address end = prefix_last(&wider);
 
 		if (!address_equal(&wider.address, first) || address_compare(&end, last) > 0)
 			break;
@@ -121,11 +112,10 @@ static size_t split_range(struct address next, const struct address *last, struc
 {
 	for (size_t count = 1;; count++, out++) {
 		*out = widest_from(&next, last);
-		next = last_of(out);
+		next = prefix_last(out);
 		if (address_equal(&next, last))
 			return count;
-		for (size_t i = address_size(&next); i-- && !++next.bytes[i];)
-			;
+		address_increment(&next);
 	}
 }
 
@@ -157,7 +147,7 @@ static bool take_last_and_length(const char *last, const char **at, struct prefi
 	if (!*word || *end || length > prefix->length || address_parse(last, &given))
 		return false;
 	network = prefix_of(&prefix->address, length);
-	expected = last_of(&network);
+	expected = prefix_last(&network);
 	if (!address_equal(&network.address, &prefix->address) || !address_equal(&given, &expected))
 		return false;
 	*prefix = network;

@@ -10,6 +10,10 @@
 #include "config/rules.h"
 #include "import/lvs.h"
 
+enum {
+	SLOTS_PER_BACKEND = 100
+};
+
 struct converter {
 	struct import *import;
 	struct config config;
@@ -129,9 +133,10 @@ static void settle_check_port(struct import *import, const struct lvs_target *ta
 
 	if (health->type == CHECK_NONE || health->port)
 		return;
-	health->port = target->port || health->type == CHECK_PING ? service->ports[0].first : 0;
-	if (health->port || health->type == CHECK_PING)
+	if (target->port || health->type == CHECK_PING) {
+		health->port = config_default_check_port(service);
 		return;
+	}
 	import_note(import, target->service->place, NOTE_LEFT_OUT,
 		    "this service's health check, which has no port to probe");
 	config_init_health(health, CHECK_NONE);
@@ -171,13 +176,13 @@ static void note_port_changes(struct import *import, const struct lvs_service *f
 			      const struct config_service *to)
 {
 	for (const struct lvs_server *server = from->servers; server; server = server->next)
-		if (server->port && server->method.forward != LVS_NAT &&
+		if (server->port && (!lvs_is_nat(&server->method) || from->takes_all_ports) &&
 		    (to->port_count > 1 || to->ports->first != server->port ||
 		     to->ports->last != server->port))
 			import_note(
 				import, server->place, NOTE_CHANGED,
-				"port %u of real server %s: ports are never changed, so it must "
-				"listen on the service's",
+				"port %u of real server %s: ports are changed only by NAT, for a "
+				"service with a port of its own; it must listen on the service's",
 				server->port, ADDRESS_TEXT(&server->address));
 }
 
@@ -204,20 +209,58 @@ static void convert_service(struct converter *c, const struct lvs_service *from,
 	}
 }
 
-static void write_result(struct import *import, const struct config *config, const char *name)
+/* Reads the result back as `check` would. A message from the reader loses its place in the result.
+ */
+static int check_result(struct import *import, const struct config *config, struct error *why)
 {
-	char *yaml = import_need(import, config_to_yaml(config));
 	struct config *again = NULL;
+	struct error cause;
+	int code;
+
+	import->yaml = import_need(import, config_to_yaml(config));
+	if (!import->yaml)
+		return error_system(why, -ENOMEM, "the result");
+	code = config_parse("result", import->yaml, strlen(import->yaml), &again, &cause);
+	config_free(again);
+	return code ? error_set(why, code, "%s", strchr(cause.text, ' ') + 1) : 0;
+}
+
+/* Many services fit in the kernel only with smaller tables. Each keeps 100 slots a backend, as the
+ * manual advises, or else what it has. */
+static int fit_tables(struct import *import, struct config *config, struct place place,
+		      struct error *why)
+{
+	static const uint32_t primes[] = { 32749, 16381, 8191, 4093 };
+	int code = import->check ? import->check(config, why) : 0;
+	size_t tried = 0;
+
+	for (; code && tried < sizeof(primes) / sizeof(*primes); tried++) {
+		for (size_t i = 0; i < config->service_count; i++)
+			if (SLOTS_PER_BACKEND * config->services[i].backend_count <= primes[tried])
+				config->services[i].table_size = primes[tried];
+		code = import->check(config, why);
+	}
+	if (!code && tried)
+		import_note(import, place, NOTE_CHANGED,
+			    "so many services fit in the kernel only with tables as small as %u "
+			    "slots; see `table_size`",
+			    primes[tried - 1]);
+	return code;
+}
+
+static void write_result(struct import *import, struct config *config, struct place place,
+			 const char *name)
+{
 	struct error why;
 
-	if (yaml && config_parse("result", yaml, strlen(yaml), &again, &why))
+	if ((fit_tables(import, config, place, &why) || check_result(import, config, &why)) &&
+	    !import->code)
 		import->code = error_set(&import->error, -E2BIG, "%s: cannot be imported: %s", name,
-					 strchr(why.text, ' ') + 1);
-	config_free(again);
-	if (import->code)
-		free(yaml);
-	else
-		import->yaml = yaml;
+					 why.text);
+	if (import->code) {
+		free(import->yaml);
+		import->yaml = NULL;
+	}
 }
 
 int lvs_convert(struct lvs *lvs, const char *name)
@@ -226,6 +269,7 @@ int lvs_convert(struct lvs *lvs, const char *name)
 	struct converter *c = import_allocate(import, sizeof(*c));
 	size_t most = lvs->target_count, at = 0;
 
+	item_set_clear(&lvs->hosts, free);
 	if (!c)
 		return import->code;
 	c->import = import;
@@ -241,7 +285,7 @@ int lvs_convert(struct lvs *lvs, const char *name)
 	     from = from->next)
 		convert_service(c, from, &at);
 	if (!import->code && c->config.service_count)
-		write_result(import, &c->config, name);
+		write_result(import, &c->config, lvs->services->place, name);
 	import_sort_notes(import);
 	return import->code;
 }

@@ -21,6 +21,7 @@ enum {
 	STEP_COST = 16,          /* what any line counts as, beside its length */
 	FILE_COST = 4096,
 	MAX_LOOP_WORDS = 1024,
+	MAX_ROUNDS = 100000,
 };
 
 struct parameter {
@@ -206,6 +207,9 @@ static void repeat_sequence(struct expander *e, struct place place, char **words
 	last = numbers[count - 2];
 	first = count > 2 ? numbers[0] : last < 0 ? -1 : 1;
 	step = count > 3 ? numbers[1] : last < first ? -1 : 1;
+	if ((last - first) / step >= MAX_ROUNDS)
+		import_fail(e->import, place, "the loop has more rounds than the limit of %d",
+			    MAX_ROUNDS);
 	define(e, words[0], value);
 	for (long n = first; !e->import->code && (step > 0 ? n <= last : n >= last); n += step) {
 		sprintf(value, hexadecimal ? "%lx" : "%ld", n);
@@ -256,6 +260,11 @@ static char *pass_condition(struct expander *e, struct place place, char *line)
 	bool negated = line[1] == '^';
 	char *rest = line + 1 + negated, *id = strsep(&rest, SPACES);
 
+	if (!wanted && negated)
+		import_note(e->import, place, NOTE_CHANGED,
+			    "the line is read, though it is not for %s; name the director with "
+			    "--config-id",
+			    QUOTED(id));
 	if ((wanted && !strcmp(id, wanted)) != negated)
 		return rest ? rest + strspn(rest, SPACES) : NULL;
 	if (!wanted)
@@ -275,7 +284,7 @@ static bool is_include(const char *line)
 {
 	size_t length = strcspn(line, SPACES);
 
-	return !strncasecmp(line, "include", 7) &&
+	return starts_with(line, "include") &&
 	       (length == 7 || (length == 8 && strchr("rmwba", line[7])));
 }
 

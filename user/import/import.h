@@ -9,7 +9,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "lib/error.h"
+#include "config/config.h"
+#include "lib/item_set.h"
 #include "lib/pool.h"
 
 struct place {
@@ -27,10 +28,14 @@ struct note {
 	struct place place;
 	enum note_kind kind;
 	const char *text;
+	size_t folded; /* further notes that differ from this one only in numbers and addresses */
 };
 
-/* Zero it first, and call import_free() whatever the outcome. */
+/* Zero it first, but for `check`, and call import_free() whatever the outcome. */
 struct import {
+	/* Optional: whether the kernel can hold a configuration. */
+	int (*check)(const struct config *config, struct error *err);
+	bool translates;    /* a service of the result uses NAT */
 	char *yaml;         /* NULL if no service carries over */
 	struct note *notes; /* in the order of the input */
 	size_t note_count;
@@ -38,6 +43,7 @@ struct import {
 	struct error error;
 	struct pool pool;
 	size_t note_room;
+	struct item_set shapes; /* of the notes, to fold them */
 };
 
 struct import_options {

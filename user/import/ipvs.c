@@ -1,8 +1,10 @@
-/* The rules that `ipvsadm -Sn` prints, also with long options or with "ipvsadm" before each. */
-#include <search.h>
+/* The rules that `ipvsadm -S` prints, also with long options or with "ipvsadm" before each. */
+#include <netdb.h>
+#include <netinet/in.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "import/ipvs_listing.h"
 #include "import/lvs.h"
 #include "lib/text.h"
 
@@ -87,7 +89,7 @@ struct service_key {
 	enum option kind;
 	uint32_t number; /* port or mark */
 	struct address address;
-	struct lvs_service *service;
+	struct lvs_service *service; /* no part of the key */
 };
 
 static char *next_word(char **rest)
@@ -161,15 +163,34 @@ static uint32_t read_number(struct rule *rule, enum option option, uint32_t most
 		       : standard;
 }
 
+/* Without -n, ipvsadm names ports as /etc/services does. */
+static bool parse_named_port(const struct rule *rule, char *text, struct address *address,
+			     uint16_t *port)
+{
+	char *colon = strrchr(text, ':');
+	const struct servent *entry =
+		colon ? getservbyname(colon + 1, rule->given[UDP] ? "udp" : "tcp") : NULL;
+	bool parsed;
+
+	if (!entry)
+		return false;
+	*port = ntohs(entry->s_port);
+	*colon = '\0';
+	parsed = !address_parse(text, address);
+	*colon = ':';
+	return parsed;
+}
+
 static uint16_t read_endpoint(struct rule *rule, enum option option, struct address *address)
 {
-	const char *text = rule->given[option];
+	char *text = rule->given[option];
 	uint16_t port = 0;
 
-	if (address_parse_endpoint(text, address, &port) && address_parse(text, address))
+	if (address_parse_endpoint(text, address, &port) && address_parse(text, address) &&
+	    !parse_named_port(rule, text, address, &port))
 		import_fail(rule->import, rule->place,
-			    "%s is not an IP address and port number, such as "
-			    "192.0.2.10:80; " SAVE_AGAIN,
+			    "%s is not an IP address and port number, such as 192.0.2.10:80, and "
+			    "hosts' names are not looked up; " SAVE_AGAIN,
 			    QUOTED(text));
 	return port;
 }
@@ -194,23 +215,20 @@ static struct service_key read_key(struct rule *rule)
 	return key;
 }
 
-static int compare_keys(const void *a, const void *b)
-{
-	return memcmp(a, b, offsetof(struct service_key, address) + sizeof(struct address));
-}
-
 static void read_service_options(struct rule *rule, struct lvs_service *service)
 {
 	struct import *import = rule->import;
 	char **given = rule->given, *flag;
 
 	if (given[SCHEDULER])
-		service->scheduler = given[SCHEDULER];
-	service->persistent = read_number(rule, PERSISTENT, UINT32_MAX, given[PERSISTENT] != NULL);
+		service->scheduler =
+			import_text(import, given[SCHEDULER], strlen(given[SCHEDULER])) ?: "";
+	service->persistence =
+		read_number(rule, PERSISTENT, UINT32_MAX, given[PERSISTENT] ? LVS_PERSISTENCE : 0);
 	while ((flag = strsep(&given[FLAGS], ",")))
 		lvs_scheduler_flag(import, rule->place, flag, service);
 	if (given[NETMASK])
-		lvs_granularity(import, rule->place, given[NETMASK]);
+		lvs_granularity(import, rule->place, given[NETMASK], service);
 	if (given[ENGINE])
 		import_note(import, rule->place, NOTE_LEFT_OUT,
 			    "persistence engine %s: ringlb reads no payload",
@@ -219,19 +237,20 @@ static void read_service_options(struct rule *rule, struct lvs_service *service)
 		import_note(import, rule->place, NOTE_LEFT_OUT, LVS_NOTE_ONE_PACKET);
 }
 
-static void add_service(struct lvs *lvs, struct rule *rule, struct service_key key, void **known)
+static void add_service(struct lvs *lvs, struct rule *rule, struct service_key key,
+			struct item_set *known)
 {
-	struct service_key *kept = import_allocate(rule->import, sizeof(*kept)), **entry;
+	struct service_key *kept =
+		import_need(rule->import, item_set_obtain(known, &key, sizeof(key)));
 
 	key.service = lvs_add_service(lvs, rule->place);
 	if (!kept || !key.service)
 		return;
-	*kept = key;
-	entry = import_need(rule->import, tsearch(kept, known, compare_keys));
-	if (entry && *entry != kept)
+	if (kept->service)
 		import_fail(rule->import, rule->place,
 			    "the service is repeated, first on line %u; remove one of them",
-			    (*entry)->service->place.line);
+			    kept->service->place.line);
+	kept->service = key.service;
 	key.service->protocol = key.kind == UDP ? PROTOCOL_UDP : PROTOCOL_TCP;
 	if (key.kind == MARK || key.kind == SCTP)
 		key.service->obstacle = key.kind == MARK ? LVS_OBSTACLE_MARK : LVS_OBSTACLE_SCTP;
@@ -258,9 +277,10 @@ static struct lvs_method read_method(struct rule *rule)
 	return method;
 }
 
-static void add_server(struct lvs *lvs, struct rule *rule, struct service_key key, void **known)
+static void add_server(struct lvs *lvs, struct rule *rule, struct service_key key,
+		       struct item_set *known)
 {
-	struct service_key **entry = tfind(&key, known, compare_keys);
+	const struct service_key *entry = item_set_find(known, &key);
 	struct lvs_server *server;
 
 	if (!entry || !rule->given[SERVER]) {
@@ -269,17 +289,18 @@ static void add_server(struct lvs *lvs, struct rule *rule, struct service_key ke
 				  : "no earlier rule adds this service; put its -A rule first");
 		return;
 	}
-	server = lvs_add_server(lvs, (*entry)->service, rule->place);
+	server = lvs_add_server(lvs, entry->service, rule->place);
 	if (!server)
 		return;
 	server->port = read_endpoint(rule, SERVER, &server->address);
+	server->local = address_equal(&server->address, &key.address);
 	server->weight = read_number(rule, WEIGHT, INT32_MAX, server->weight);
 	server->method = read_method(rule);
 	if (read_number(rule, UPPER, UINT32_MAX, 0) || read_number(rule, LOWER, UINT32_MAX, 0))
 		import_note(rule->import, rule->place, NOTE_LEFT_OUT, LVS_NOTE_THRESHOLDS);
 }
 
-static void apply_rule(struct lvs *lvs, struct rule *rule, void **known)
+static void apply_rule(struct lvs *lvs, struct rule *rule, struct item_set *known)
 {
 	if (count_given(rule, ADD_SERVICE, CLEAR) != 1 || (rule->given[CLEAR] && lvs->services))
 		import_fail(rule->import, rule->place,
@@ -294,7 +315,7 @@ static void apply_rule(struct lvs *lvs, struct rule *rule, void **known)
 		add_server(lvs, rule, read_key(rule), known);
 }
 
-static void read_line(struct lvs *lvs, struct place place, char *line, void **known)
+static void read_line(struct lvs *lvs, struct place place, char *line, struct item_set *known)
 {
 	struct rule rule = { .import = lvs->import, .place = place };
 	char *word = next_word(&line);
@@ -304,8 +325,8 @@ static void read_line(struct lvs *lvs, struct place place, char *line, void **kn
 	if (!word)
 		return;
 	if (!strcmp(word, "--set") || !strcmp(word, "--start-daemon")) {
-		import_note(lvs->import, place, NOTE_LEFT_OUT, "%s; see %s", word,
-			    strcmp(word, "--set") ? "second_chance" : "idle_timeout");
+		import_note(lvs->import, place, NOTE_LEFT_OUT, "%s: %s", word,
+			    strcmp(word, "--set") ? LVS_NOTE_SYNC : "see `idle_timeout`");
 		return;
 	}
 	for (; word && !lvs->import->code; word = next_word(&line))
@@ -318,10 +339,18 @@ int import_ipvs(struct import *import, const char *name, const char *text)
 {
 	char *rest = import_text(import, text, strlen(text)), *line;
 	struct lvs lvs = { .import = import };
-	void *known = NULL;
+	struct item_set known = { .key_size = offsetof(struct service_key, address) +
+					      sizeof(struct address) };
+	struct ipvs_listing listing = { .import = import };
 
-	for (uint32_t number = 1; !import->code && (line = strsep(&rest, "\n")); number++)
-		read_line(&lvs, (struct place){ name, number, number }, line, &known);
-	pool_free_tree(known);
+	for (uint32_t number = 1; !import->code && (line = strsep(&rest, "\n")); number++) {
+		struct place place = { name, number, number };
+
+		read_line(&lvs, place, ipvs_listing_rule(&listing, place, line), &known);
+	}
+	if (listing.heading.line && !lvs.services)
+		import_fail(import, listing.heading,
+			    "the listing has no service; on the director, " SAVE_AGAIN);
+	item_set_clear(&known, free);
 	return lvs_convert(&lvs, name);
 }

@@ -17,6 +17,8 @@ struct lvs_service *lvs_add_service(struct lvs *lvs, struct place place)
 		return NULL;
 	service->place = service->scheduler_place = place;
 	service->scheduler = "wlc";
+	service->prefix4 = 32;
+	service->prefix6 = 128;
 	service->index = lvs->service_count++;
 	*(lvs->last_service ? &lvs->last_service->next : &lvs->services) = service;
 	return lvs->last_service = service;
@@ -40,8 +42,25 @@ struct lvs_server *lvs_add_server(struct lvs *lvs, struct lvs_service *service, 
 	return service->last_server = server;
 }
 
+/* The service's index stands in place of a port. */
+static struct endpoint host_key(const struct lvs_service *service, const struct address *address)
+{
+	return (struct endpoint){ .address = *address, .port = service->index };
+}
+
+static void merge_target(struct lvs_service *service, const struct lvs_target *target)
+{
+	bool first = !service->target_count++;
+
+	service->family =
+		first || service->family == target->address.family ? target->address.family : 0;
+	service->port = first || service->port == target->port ? target->port : 0;
+	service->takes_all_ports |= !target->port;
+}
+
 void lvs_add_target(struct lvs *lvs, const struct lvs_target *target)
 {
+	struct endpoint host = host_key(target->service, &target->address);
 	struct lvs_target *copy;
 
 	if (lvs->target_count == CONFIG_MAX_MATCHES)
@@ -55,6 +74,17 @@ void lvs_add_target(struct lvs *lvs, const struct lvs_target *target)
 	copy->next = lvs->targets;
 	lvs->targets = copy;
 	lvs->target_count++;
+	merge_target(target->service, target);
+	lvs->hosts.key_size = sizeof(host);
+	import_need(lvs->import, item_set_obtain(&lvs->hosts, &host, sizeof(host)));
+}
+
+bool lvs_is_target(const struct lvs *lvs, const struct lvs_service *service,
+		   const struct address *address)
+{
+	struct endpoint host = host_key(service, address);
+
+	return item_set_find(&lvs->hosts, &host) != NULL;
 }
 
 enum lvs_forward lvs_tunnel(struct import *import, struct place place, const char *type)
@@ -82,11 +112,28 @@ void lvs_scheduler_flag(struct import *import, struct place place, const char *f
 			    QUOTED(flag));
 }
 
-void lvs_granularity(struct import *import, struct place place, const char *mask)
+bool lvs_granularity(struct import *import, struct place place, const char *mask,
+		     struct lvs_service *service)
 {
-	if (strcmp(mask, "255.255.255.255") && strcmp(mask, "128"))
-		import_note(import, place, NOTE_CHANGED,
-			    "persistence mask %s: each client address keeps its backend, but the "
-			    "clients of one network do not share one",
+	struct address address;
+	int64_t length;
+
+	if (service->family != AF_INET && scalar_number(mask, &length) && length >= 1 &&
+	    length <= 128) {
+		service->prefix6 = length;
+	} else if (service->family == AF_INET6 || address_parse(mask, &address) ||
+		   address.family != AF_INET) {
+		import_note(import, place, NOTE_LEFT_OUT,
+			    "persistence mask %s is not a netmask for IPv4 or a length for IPv6",
 			    QUOTED(mask));
+		return false;
+	} else if (address_mask_length(&address) < 0) {
+		import_note(
+			import, place, NOTE_CHANGED,
+			"persistence mask %s has a gap, so each client address is kept by itself",
+			QUOTED(mask));
+	} else {
+		service->prefix4 = address_mask_length(&address);
+	}
+	return true;
 }

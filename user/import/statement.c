@@ -1,8 +1,10 @@
 #include "import/statement.h"
 
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "config/scalar.h"
 #include "lib/text.h"
 
 #define SPACES " \t"
@@ -124,14 +126,22 @@ void statement_finish(struct statement_builder *b)
 			    QUOTED(b->last[b->depth - 1]->words[0]));
 }
 
+int statement_find_word(const char *word, const char *const *words)
+{
+	for (int i = 0; word && words[i]; i++)
+		if (!strcmp(word, words[i]))
+			return i;
+	return -1;
+}
+
 int statement_find(const struct statement *statement, const char *const *keywords)
 {
-	return scalar_keyword(statement->words[0], keywords);
+	return statement_find_word(statement->words[0], keywords);
 }
 
 bool statement_is(const struct statement *statement, const char *keyword)
 {
-	return statement_find(statement, (const char *const[]){ keyword, NULL }) == 0;
+	return !strcmp(statement->words[0], keyword);
 }
 
 const char *statement_value(struct import *import, const struct statement *statement)
@@ -147,14 +157,84 @@ const char *statement_value(struct import *import, const struct statement *state
 	return statement->words[1] ?: "";
 }
 
-uint32_t statement_number(struct import *import, const struct statement *statement, uint32_t most)
+void statement_ignore(struct import *import, const struct statement *statement, const char *word,
+		      const char *fault)
 {
-	return import_number(import, statement->place, statement->words[0],
-			     statement_value(import, statement), most);
+	import_note(import, statement->place, NOTE_LEFT_OUT, "%s %s, so keepalived ignores this %s",
+		    QUOTED(word), fault, statement->has_block ? "block" : "line");
+}
+
+uint32_t statement_number(struct import *import, const struct statement *statement, uint32_t least,
+			  uint32_t most, uint32_t standard)
+{
+	const char *text = statement_value(import, statement);
+	char *end, fault[64];
+	long long value = strtoll(text, &end, 10);
+
+	if (end == text || value < least || value > most) {
+		snprintf(fault, sizeof(fault), "is not a number in %u..%u", least, most);
+		statement_ignore(import, statement, text, fault);
+		return standard;
+	}
+	if (*end)
+		import_note(import, statement->place, NOTE_CHANGED,
+			    "%s %s has more than digits, and is read as %lld", statement->words[0],
+			    QUOTED(text), value);
+	return value;
+}
+
+bool statement_port(struct import *import, const struct statement *statement, size_t at,
+		    uint16_t *port)
+{
+	const char *text = at < statement->count ? statement->words[at] : "0";
+	char *end;
+	long number = strtol(text, &end, 10);
+
+	if (end == text || *end || number < 0 || number > UINT16_MAX) {
+		statement_ignore(import, statement, text, "is not a port in 0..65535");
+		return false;
+	}
+	if (statement->count > at + 1)
+		import_note(import, statement->place, NOTE_LEFT_OUT,
+			    "%s and what follows it, since keepalived reads nothing after the port",
+			    QUOTED(statement->words[at + 1]));
+	*port = number;
+	return true;
+}
+
+bool statement_endpoint(struct import *import, const struct statement *statement,
+			struct endpoint *out)
+{
+	const char *text = statement->words[1] ?: "";
+
+	*out = (struct endpoint){ 0 };
+	if (!address_parse(text, &out->address))
+		return statement_port(import, statement, 2, &out->port);
+	statement_ignore(import, statement, text, "is not an IP address");
+	return false;
+}
+
+/* Its keywords are in lower case, but for those of checkers and of SSL. */
+static bool has_wrong_case(const char *word)
+{
+	const char *last = strrchr(word, '_') ?: word;
+	bool is_upper = !strcasecmp(last, "_check") || !strcasecmp(last, "_get") ||
+			!strcasecmp(word, "ssl");
+
+	if (!strcmp(word, "include_check"))
+		return false;
+	for (; *word; word++)
+		if (is_upper ? islower((uint8_t)*word) : isupper((uint8_t)*word))
+			return true;
+	return false;
 }
 
 void statement_leave_out(struct import *import, const struct statement *statement)
 {
-	import_note(import, statement->place, NOTE_LEFT_OUT, "%s has no equivalent",
-		    QUOTED(statement->words[0]));
+	if (has_wrong_case(statement->words[0]))
+		statement_ignore(import, statement, statement->words[0],
+				 "is no keyword in this letter case");
+	else
+		import_note(import, statement->place, NOTE_LEFT_OUT, "%s has no equivalent",
+			    QUOTED(statement->words[0]));
 }

@@ -31,12 +31,28 @@ void statement_finish(struct statement_builder *builder);
 const struct statement *statement_read(struct import *import, const char *name, const char *text,
 				       const struct import_options *options);
 
-/* Whether the first word is `keyword`, or its index in `keywords` (or -1); see scalar_keyword(). */
+/* Whether the first word is `keyword`, or its index in `keywords` (or -1). Letter case counts, as
+ * it does for keepalived. */
 bool statement_is(const struct statement *statement, const char *keyword);
 int statement_find(const struct statement *statement, const char *const *keywords);
+int statement_find_word(const char *word, const char *const *words);
 
 /* The one word after the keyword. Fails if there is none, and notes any further ones. */
 const char *statement_value(struct import *import, const struct statement *statement);
-uint32_t statement_number(struct import *import, const struct statement *statement, uint32_t most);
+/* The value's leading digits, with a note about what follows them. Where they are missing or out of
+ * range, keepalived ignores the line: that is noted, and the result is `standard`. */
+uint32_t statement_number(struct import *import, const struct statement *statement, uint32_t least,
+			  uint32_t most, uint32_t standard);
+/* The port that is word `at`, or else 0, with a note about further words. False, after a note, if
+ * it is no port. */
+bool statement_port(struct import *import, const struct statement *statement, size_t at,
+		    uint16_t *port);
+/* The same for the address before it too. */
+bool statement_endpoint(struct import *import, const struct statement *statement,
+			struct endpoint *out);
+
+/* Notes that keepalived ignores the statement because of `word`, which `fault` follows. */
+void statement_ignore(struct import *import, const struct statement *statement, const char *word,
+		      const char *fault);
 /* Notes that a statement has no equivalent. Shows only its keyword, as values may be secrets. */
 void statement_leave_out(struct import *import, const struct statement *statement);

@@ -94,6 +94,12 @@ struct address address_from_bytes(int family, const void *bytes)
 	return address;
 }
 
+void address_increment(struct address *address)
+{
+	for (size_t i = address_size(address); i-- && !++address->bytes[i];)
+		;
+}
+
 bool address_unmap(struct address *address)
 {
 	static const uint8_t mapped[12] = { [10] = 0xff, 0xff };
@@ -174,6 +180,15 @@ struct prefix prefix_of(const struct address *address, uint8_t length)
 		prefix.address.bytes[length / 8] =
 			address->bytes[length / 8] & 0xff00 >> length % 8;
 	return prefix;
+}
+
+struct address prefix_last(const struct prefix *prefix)
+{
+	struct address last = prefix->address;
+
+	for (size_t i = prefix->length / 8; i < address_size(&last); i++)
+		last.bytes[i] |= i == prefix->length / 8U ? 0xff >> prefix->length % 8 : 0xff;
+	return last;
 }
 
 bool prefix_contains(const struct prefix *prefix, const struct address *address)

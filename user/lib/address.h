@@ -45,6 +45,8 @@ const char *address_format(const struct address *address, char text[ADDRESS_TEXT
 const char *address_format_mac(const uint8_t mac[6], char text[MAC_TEXT_SIZE]);
 
 struct address address_from_bytes(int family, const void *bytes);
+/* To the next address. The last one wraps to the first. */
+void address_increment(struct address *address);
 /* Turns ::ffff:a.b.c.d into a.b.c.d, and says whether it did. */
 bool address_unmap(struct address *address);
 /* The prefix length that a netmask stands for, or -1 if its ones are not all at the front. */
@@ -64,6 +66,7 @@ const char *endpoint_format(const struct address *address, uint16_t port,
 
 /* The network of this length that the address lies in. */
 struct prefix prefix_of(const struct address *address, uint8_t length);
+struct address prefix_last(const struct prefix *prefix);
 /* Never true across families. */
 bool prefix_contains(const struct prefix *prefix, const struct address *address);
 /* ADDRESS/LENGTH, also for a single address. Returns `text`. */
