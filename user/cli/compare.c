@@ -61,7 +61,7 @@ static int compare_service(const struct cli_args *args, const struct config_serv
 	if (!members)
 		return cli_fail("out of memory");
 	for (size_t i = 0; i < service->backend_count; i++)
-		if (members[i].weight)
+		if (members[i].weight && !members[i].backup)
 			members[comparison.survey.count++] = members[i];
 	if (comparison.survey.count)
 		status = compare(args, &comparison);

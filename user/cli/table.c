@@ -30,11 +30,10 @@ static json_t *backend_json(const struct service_table *table, size_t i)
 {
 	const struct config_backend *backend = &table->service->backends[i];
 
-	return service_table_label(
-		json_pack("{ss si si sf ss}", "address", table->backends[i].address, "weight",
-			  backend->weight, "slots", table->slots[i], "share",
-			  service_table_share(table, i), "state", table->backends[i].state),
-		backend);
+	return service_table_json(backend,
+				  json_pack("{si si sf ss}", "weight", backend->weight, "slots",
+					    table->slots[i], "share", service_table_share(table, i),
+					    "state", table->backends[i].state));
 }
 
 static int print_json(const struct service_table *table, const char *digest, bool with_slots)

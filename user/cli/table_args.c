@@ -1,5 +1,6 @@
 #include "cli/table_args.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -11,12 +12,13 @@ const struct cli_option picture_option = { "svg", 0, NULL, "print a picture of t
 static int mark_down(const struct cli_args *args, const struct config_service *service,
 		     const char *text, bool *healthy)
 {
-	const struct config_backend *backend = NULL;
-	struct address address;
-	bool is_address = !address_parse(text, &address);
+	struct config_backend *backend = NULL;
+	struct endpoint endpoint;
+	bool is_address = !endpoint_parse(text, &endpoint);
+	struct error err;
 
-	if (is_address)
-		backend = config_find_backend(service, &address);
+	if (is_address && config_pick_backend(service, &endpoint, &backend, &err) == -ENOTUNIQ)
+		return cli_fail("%s: %s", cli_config_path(args), err.text);
 	for (size_t i = 0; !backend && *text && i < service->backend_count; i++)
 		if (!strcmp(service->backends[i].name, text))
 			backend = &service->backends[i];

@@ -309,6 +309,21 @@ static inline struct endpoint config_backend_endpoint(const struct config_backen
 	return (struct endpoint){ .address = backend->address, .port = backend->port };
 }
 
+static inline bool config_same_backend(const struct config_backend *a,
+				       const struct config_backend *b)
+{
+	return a->port == b->port && address_equal(&a->address, &b->address);
+}
+
+/* The service's counterpart of a backend from another configuration, or NULL. */
+static inline struct config_backend *config_find_same(const struct config_service *service,
+						      const struct config_backend *backend)
+{
+	struct endpoint endpoint = config_backend_endpoint(backend);
+
+	return config_find_endpoint(service, &endpoint);
+}
+
 /* ADDRESS, or ADDRESS:PORT for a backend with a port of its own. */
 #define BACKEND_TEXT(backend) ENDPOINT_TEXT(&(backend)->address, (backend)->port)
 

@@ -96,9 +96,9 @@ struct blend *blend_new(const struct config_service *old, const struct config_se
 	for (size_t i = 0; i < old->backend_count; i++)
 		blend->pairs[blend->count++] =
 			(struct pair){ .old = &old->backends[i],
-				       .new = config_find_backend(new, &old->backends[i].address) };
+				       .new = config_find_same(new, &old->backends[i]) };
 	for (size_t i = 0; i < new->backend_count; i++)
-		if (!config_find_backend(old, &new->backends[i].address))
+		if (!config_find_same(old, &new->backends[i]))
 			blend->pairs[blend->count++].new = &new->backends[i];
 	choose_path(blend, old);
 	return blend;

@@ -26,7 +26,7 @@ bool change_may_move(const struct plan *plan, const struct plan_service *service
 		return true;
 	for (size_t i = 0; i < old->backend_count; i++)
 		if (old->backends[i].drain != new->backends[i].drain ||
-		    !address_equal(&old->backends[i].address, &new->backends[i].address))
+		    !config_same_backend(&old->backends[i], &new->backends[i]))
 			return true;
 	return false;
 }
@@ -37,17 +37,18 @@ static void mark_down(const struct config_service *service, const json_t *status
 	size_t i;
 
 	json_array_foreach(json_object_get(status, "backends"), i, entry) {
-		const struct config_backend *backend;
+		struct endpoint endpoint = { 0 };
+		struct config_backend *backend;
 		const char *text, *state;
-		struct address address;
-		int passes = true;
+		int passes = true, port = 0;
+		struct error ignored;
 
-		if (json_unpack(entry, "{ss ss s?b}", "address", &text, "state", &state, "healthy",
-				&passes) ||
-		    (passes && strcmp(state, "down")) || address_parse(text, &address))
+		if (json_unpack(entry, "{ss ss s?b s?i}", "address", &text, "state", &state,
+				"healthy", &passes, "port", &port) ||
+		    (passes && strcmp(state, "down")) || address_parse(text, &endpoint.address))
 			continue;
-		backend = config_find_backend(service, &address);
-		if (backend)
+		endpoint.port = port;
+		if (!config_pick_backend(service, &endpoint, &backend, &ignored))
 			healthy[backend - service->backends] = false;
 	}
 }
@@ -90,8 +91,7 @@ static void list_new_parties(struct change *change, uint16_t *weights, uint16_t 
 
 	for (size_t i = 0; i < backend_count(table->service); i++) {
 		const struct config_backend *backend = &table->service->backends[i];
-		const struct config_backend *same =
-			old ? config_find_backend(old, &backend->address) : NULL;
+		const struct config_backend *same = old ? config_find_same(old, backend) : NULL;
 		struct party *party;
 
 		numbers[i] = same ? (size_t)(same - old->backends) : change->count++;

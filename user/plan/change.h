@@ -1,6 +1,6 @@
-/* One service's two tables side by side. A backend is the same on both sides if its address is.
- * Slots are those of the new table; where the sizes differ, a slot's old owner is the one that had
- * the clients in its middle. */
+/* One service's two tables side by side. A backend is the same on both sides if its address and
+ * port are. Slots are those of the new table; where the sizes differ, a slot's old owner is the one
+ * that had the clients in its middle. */
 #pragma once
 
 #include "plan/plan.h"

@@ -8,12 +8,12 @@
 
 static json_t *party_json(const struct party *party)
 {
-	json_t *object = json_pack("{ss si si sf sf si si}", "address", party->address,
-				   "slots_before", party->slots_before, "slots_after",
-				   party->slots_after, "share_before", party->before, "share_after",
-				   party->after, "gives", party->gives, "takes", party->takes);
+	json_t *object =
+		json_pack("{si si sf sf si si}", "slots_before", party->slots_before, "slots_after",
+			  party->slots_after, "share_before", party->before, "share_after",
+			  party->after, "gives", party->gives, "takes", party->takes);
 
-	return service_table_label(object, party->new ? party->new : party->old);
+	return service_table_json(party->new ? party->new : party->old, object);
 }
 
 static json_t *change_json(const struct change *change)

@@ -15,7 +15,9 @@ static void describe_backends(struct service_table *table, const bool *healthy)
 		const struct config_backend *backend = &service->backends[i];
 		const char *health = !healthy || healthy[i] ? "up" : "down";
 
-		address_format(&backend->address, table->backends[i].address);
+		if (backend->backup && !table->usable[i] && (!healthy || healthy[i]))
+			health = "standby";
+		endpoint_format(&backend->address, backend->port, table->backends[i].address);
 		table->backends[i].state = backend->drain ? "draining" : health;
 		table->weights[i] = table->usable[i] ? backend->weight : 0;
 	}
@@ -73,8 +75,15 @@ int service_table_width(const struct service_table *table)
 	return width;
 }
 
-json_t *service_table_label(json_t *object, const struct config_backend *backend)
+json_t *service_table_json(const struct config_backend *backend, json_t *more)
 {
+	json_t *object = json_pack("{ss}", "address", ADDRESS_TEXT(&backend->address));
+
+	if (backend->port)
+		json_object_set_new(object, "port", json_integer(backend->port));
+	json_object_update_new(object, more);
+	if (backend->backup)
+		json_object_set_new(object, "backup", json_true());
 	if (backend->name[0])
 		json_object_set_new(object, "name", json_string(backend->name));
 	if (backend->zone[0])

@@ -6,8 +6,8 @@
 #include "dataplane/service_ring.h"
 
 struct table_backend {
-	char address[ADDRESS_TEXT_SIZE];
-	const char *state; /* "up", "down" or "draining" */
+	char address[ENDPOINT_TEXT_SIZE]; /* with the backend's own port */
+	const char *state;                /* "up", "down", "draining", or for a backup "standby" */
 };
 
 struct service_table {
@@ -33,5 +33,6 @@ double service_table_share(const struct service_table *table, size_t backend);
 /* The width of a column of these backends' addresses, under the heading BACKEND. */
 int service_table_width(const struct service_table *table);
 
-/* Adds the backend's name and zone, where it has them, and returns `object`. */
-json_t *service_table_label(json_t *object, const struct config_backend *backend);
+/* A new object: the backend's bare address, its port, name, zone and `backup` where it has them,
+ * and the members of `more`, which it consumes. */
+json_t *service_table_json(const struct config_backend *backend, json_t *more);

@@ -124,7 +124,7 @@ static bool moves_a_name(const struct config_service *old, const struct config_s
 
 		for (size_t j = 0; backend->name[0] && j < old->backend_count; j++)
 			if (!strcmp(backend->name, old->backends[j].name) &&
-			    !address_equal(&backend->address, &old->backends[j].address))
+			    !config_same_backend(backend, &old->backends[j]))
 				return true;
 	}
 	return false;
@@ -285,11 +285,10 @@ static json_t *stage_json(const struct stage *stage)
 
 	for (size_t i = 0; i < stage->service.backend_count; i++) {
 		const struct config_backend *backend = &stage->service.backends[i];
+		json_t *more = json_pack("{si ss}", "weight", backend->weight, "state",
+					 backend->drain ? "drain" : "enabled");
 
-		json_array_append_new(backends, json_pack("{ss si ss}", "address",
-							  ADDRESS_TEXT(&backend->address), "weight",
-							  backend->weight, "state",
-							  backend->drain ? "drain" : "enabled"));
+		json_array_append_new(backends, service_table_json(backend, more));
 	}
 	return json_pack("{ss si sf so}", "name", stage->service.name, "moved_slots",
 			 stage->moved_slots, "moved_share", stage->moved_share, "backends",

@@ -107,11 +107,15 @@ static void print_json(const struct summary *summary)
 {
 	printf("{\"keys\": %" PRIu64 ", \"count_error\": %" PRIu64 ", \"backends\": [",
 	       summary->keys, key_counter_error(summary->counter));
-	for (size_t i = 0; i < summary->service->backend_count; i++)
-		printf("%s{\"address\": \"%s\", \"keys\": %" PRIu64
-		       ", \"share\": %.9f, \"load\": %.6f}",
-		       i ? ", " : "", summary->request->table->backends[i].address,
+	for (size_t i = 0; i < summary->service->backend_count; i++) {
+		const struct config_backend *backend = &summary->service->backends[i];
+
+		printf("%s{\"address\": \"%s\", ", i ? ", " : "", ADDRESS_TEXT(&backend->address));
+		if (backend->port)
+			printf("\"port\": %u, ", backend->port);
+		printf("\"keys\": %" PRIu64 ", \"share\": %.9f, \"load\": %.6f}",
 		       summary->backend_keys[i], share_of(summary, i), load_of(summary, i));
+	}
 	printf("], \"hottest_keys\": [");
 	for (size_t i = 0; i < summary->hot_key_count; i++) {
 		const struct counted_key *key = &summary->hot_keys[i];
