@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "cli/commands.h"
+#include "cli/top/clients.h"
 #include "cli/top/rates.h"
 #include "cli/top/screen.h"
 #include "cli/top/view.h"
@@ -17,11 +18,15 @@ static const struct cli_option interval_option = { "interval", 'i', "SECONDS",
 static const struct cli_option count_option = { "count", 'n', "N",
 						"print N reports one below the other, and end" };
 
+static const struct cli_option clients_option = { "clients", 0, NULL,
+						  "show the heaviest senders instead" };
+
 struct top {
 	const char *run_dir, *service;
 	int interval_ms;
 	json_t *status, *rates; /* the latest; there are no rates at first */
 	int64_t taken_ms;
+	struct clients *clients; /* with --clients */
 	struct error trouble;
 };
 
@@ -38,6 +43,8 @@ static int sample(struct top *top)
 	json_decref(top->rates);
 	top->rates = top->status ? rates_between(top->status, status, (now - top->taken_ms) / 1e3)
 				 : NULL;
+	if (top->clients && top->rates)
+		clients_report(top->clients, top->rates);
 	json_decref(top->status);
 	top->status = status;
 	top->taken_ms = now;
@@ -45,16 +52,39 @@ static int sample(struct top *top)
 	return 0;
 }
 
+/* Of the time until `due`, how long may be waited before the next call. */
+static int next_pause(struct top *top, int64_t due)
+{
+	int64_t left = due - clock_now_ms();
+
+	if (top->clients)
+		clients_poll(top->clients, &top->trouble);
+	if (top->clients && left > CLIENTS_POLL_MS)
+		return CLIENTS_POLL_MS;
+	return left > 0 ? left : 0;
+}
+
+static void print_view(FILE *out, const struct top *top, const struct view *view)
+{
+	if (top->clients)
+		clients_print(out, top->rates);
+	else
+		view_print(out, view, top->rates);
+}
+
 static int print_reports(struct top *top, uint64_t count, bool json)
 {
 	for (uint64_t i = 0; !count || i < count; i++) {
-		poll(NULL, 0, top->interval_ms);
-		if (sample(top))
+		int64_t due = clock_now_ms() + top->interval_ms;
+
+		for (int pause; (pause = next_pause(top, due));)
+			poll(NULL, 0, pause);
+		if (*top->trouble.text || sample(top))
 			return cli_fail("%s", top->trouble.text);
 		if (i && !json)
 			putchar('\n');
 		if (!json)
-			view_print(stdout, &(struct view){ .most_rows = SIZE_MAX }, top->rates);
+			print_view(stdout, top, &(struct view){ .most_rows = SIZE_MAX });
 		else if (cli_print_json(json_incref(top->rates)))
 			return EXIT_FAILURE;
 		if (fflush(stdout))
@@ -75,7 +105,7 @@ static void draw(const struct top *top, struct view *view)
 	if (view->first_row + view->most_rows > rows)
 		view->first_row = rows > view->most_rows ? rows - view->most_rows : 0;
 	if (top->rates && !*top->trouble.text)
-		view_print(out, view, top->rates);
+		print_view(out, top, view);
 	else
 		fputs(*top->trouble.text ? top->trouble.text : "Measuring...", out);
 	snprintf(keys, sizeof(keys), KEYS, view->busiest_first ? "file order" : "rate");
@@ -100,7 +130,7 @@ static void obey(struct view *view, enum key key)
 static void fill_screen(struct top *top)
 {
 	struct view view = { .coloured = !getenv("NO_COLOR") };
-	int64_t due = clock_now_ms() + top->interval_ms, left;
+	int64_t due = clock_now_ms() + top->interval_ms;
 	enum key key = KEY_NONE;
 
 	while (key != KEY_QUIT) {
@@ -110,8 +140,9 @@ static void fill_screen(struct top *top)
 			due = clock_now_ms() + top->interval_ms;
 		}
 		draw(top, &view);
-		left = due - clock_now_ms();
-		key = screen_key(left > 0 ? left : 0);
+		do
+			key = screen_key(next_pause(top, due));
+		while (top->clients && key == KEY_NONE && clock_now_ms() < due);
 	}
 	screen_close();
 }
@@ -142,10 +173,14 @@ static int run_top(const struct cli_args *args)
 		return EXIT_USAGE;
 	if (sample(&top))
 		return cli_fail("%s", top.trouble.text);
-	if (!json && !count && screen_open())
+	if (cli_has(args, &clients_option) &&
+	    clients_open(args->pin_dir, top.service, &top.clients, &top.trouble))
+		status = cli_fail("%s", top.trouble.text);
+	else if (!json && !count && screen_open())
 		fill_screen(&top);
 	else
 		status = print_reports(&top, count, json);
+	clients_close(top.clients);
 	json_decref(top.rates);
 	json_decref(top.status);
 	return status;
@@ -159,8 +194,9 @@ const struct cli_command command_top = {
 	.details =
 		"Fills the terminal until q is pressed. With --count or --json, or into a pipe,\n"
 		"it prints one report after another. SLOTS is a backend's part of the table, and\n"
-		"SHARE its part of the service's packets.",
+		"SHARE its part of the service's packets. --clients samples packets as `trace`\n"
+		"does, so the two cannot run at once.",
 	.options = (const struct cli_option *const[]){ &interval_option, &count_option,
-						       &cli_json_option, NULL },
+						       &clients_option, &cli_json_option, NULL },
 	.run = run_top,
 };

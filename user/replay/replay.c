@@ -130,7 +130,8 @@ static struct landing landing_of(struct replay *replay, const struct dataplane_v
 	struct tally_backend *backend = tally_backend(service, verdict->backend);
 
 	return (struct landing){
-		.backend = (uint32_t)XXH3_64bits(&backend->address, sizeof(backend->address)) ?: 1,
+		.backend =
+			(uint32_t)XXH3_64bits(&backend->endpoint, sizeof(backend->endpoint)) ?: 1,
 		.place = service - replay->tally.services,
 		.of_service = &service->traffic,
 		.of_backend = &backend->traffic,
@@ -205,6 +206,12 @@ static void count_verdict(struct replay *replay, const struct record *record,
 	replay->tally.padded += record->padded;
 	if (outcome >= LB_FIRST_DROP && verdict->service >= 0)
 		tally_service(&replay->tally, verdict->service)->dropped++;
+	if (outcome == LB_RETURNED && verdict->backend >= 0) {
+		struct landing from = landing_of(replay, verdict);
+
+		from.of_service->returned++;
+		from.of_backend->returned++;
+	}
 	if (outcome == LB_FORWARDED && verdict->backend >= 0) {
 		landing = landing_of(replay, verdict);
 		landing.of_service->packets++;

@@ -11,6 +11,8 @@ enum {
 	LABEL_WIDTH = 20
 };
 
+#define TALLY_TEXT(backend) ENDPOINT_TEXT(&(backend)->endpoint.address, (backend)->endpoint.port)
+
 static const char *const skip_names[RECORD_KIND_COUNT] = {
 	[RECORD_UNKNOWN_LINK] = "unknown_link_type",
 	[RECORD_NOT_IP] = "not_ip",
@@ -51,12 +53,14 @@ static void add_reason(struct outcome *outcome, const char *name, uint64_t count
 static void group_outcomes(const struct tally *tally, struct outcome out[OUTCOMES])
 {
 	out[FORWARDED] = (struct outcome){ "forwarded", .count = tally->outcomes[LB_FORWARDED] };
+	add_reason(&out[FORWARDED], "returned", tally->outcomes[LB_RETURNED]);
 	out[REPLIED] = (struct outcome){ "replied", .reasons_name = "replies" };
 	out[PASSED] = (struct outcome){ "passed", .count = tally->outcomes[LB_PASSED] };
 	out[DROPPED] = (struct outcome){ "dropped", .reasons_name = "drops" };
 	out[SKIPPED] = (struct outcome){ "skipped", .reasons_name = "skips" };
 	add_reason(&out[REPLIED], "ping", tally->outcomes[LB_REPLIED_PING]);
 	add_reason(&out[REPLIED], "too_big", tally->outcomes[LB_REPLIED_TOO_BIG]);
+	add_reason(&out[REPLIED], "reset", tally->outcomes[LB_REPLIED_RESET]);
 	for (int i = LB_FIRST_DROP; i < LB_OUTCOME_COUNT; i++)
 		add_reason(&out[DROPPED], dataplane_outcome_name(i), tally->outcomes[i]);
 	for (int i = RECORD_FRAME + 1; i < RECORD_KIND_COUNT; i++)
@@ -88,8 +92,11 @@ static json_t *with_count(json_t *object, const char *key, uint64_t count)
 static json_t *traffic_to_json(const char *key, const char *name,
 			       const struct tally_traffic *traffic)
 {
-	return json_pack("{ss sI sI sI}", key, name, "flows", (json_int_t)traffic->flows, "packets",
-			 (json_int_t)traffic->packets, "bytes", (json_int_t)traffic->bytes);
+	json_t *object = json_pack("{ss sI sI sI}", key, name, "flows", (json_int_t)traffic->flows,
+				   "packets", (json_int_t)traffic->packets, "bytes",
+				   (json_int_t)traffic->bytes);
+
+	return traffic->returned ? with_count(object, "returned", traffic->returned) : object;
 }
 
 static json_t *service_to_json(const struct tally_service *service)
@@ -99,10 +106,11 @@ static json_t *service_to_json(const struct tally_service *service)
 
 	for (size_t i = 0; i < service->backend_count; i++) {
 		const struct tally_backend *backend = &service->backends[i];
+		const struct endpoint *at = &backend->endpoint;
+		json_t *one =
+			traffic_to_json("address", ADDRESS_TEXT(&at->address), &backend->traffic);
 
-		backends = appended(backends,
-				    traffic_to_json("address", ADDRESS_TEXT(&backend->address),
-						    &backend->traffic));
+		backends = appended(backends, at->port ? with_count(one, "port", at->port) : one);
 	}
 	object = with_count(object, "dropped", service->dropped);
 	object = with_count(object, "moved_flows", service->moved_flows);
@@ -160,6 +168,8 @@ json_t *report_to_json(const struct tally *tally, const struct replay_plan *plan
 		services = appended(services, service_to_json(&tally->services[i]));
 	for (size_t i = 0; i < plan->change_count; i++)
 		changes = appended(changes, change_to_json(&plan->changes[i]));
+	if (tally->outcomes[LB_RETURNED])
+		report = with_count(report, "returned", tally->outcomes[LB_RETURNED]);
 	report = with_count(report, "padded", tally->padded);
 	report = with(report, "complete", json_boolean(complete));
 	report = with_count(report, "flows", tally->flows);
@@ -189,7 +199,7 @@ static int address_width(const struct tally *tally)
 
 	for (size_t s = 0; s < tally->service_count; s++)
 		for (size_t b = 0; b < tally->services[s].backend_count; b++) {
-			size_t size = strlen(ADDRESS_TEXT(&tally->services[s].backends[b].address));
+			size_t size = strlen(TALLY_TEXT(&tally->services[s].backends[b]));
 
 			width = size > width ? size : width;
 		}
@@ -202,6 +212,8 @@ static void print_service(FILE *to, const struct tally_service *service, int wid
 
 	fprintf(to, "\n%s: %" PRIu64 " flow%s, %" PRIu64 " packet%s forwarded", service->name,
 		all->flows, plural(all->flows), all->packets, plural(all->packets));
+	if (all->returned)
+		fprintf(to, ", %" PRIu64 " returned", all->returned);
 	if (service->dropped)
 		fprintf(to, ", %" PRIu64 " dropped", service->dropped);
 	if (service->moved_flows)
@@ -217,8 +229,8 @@ static void print_service(FILE *to, const struct tally_service *service, int wid
 		const struct tally_traffic *traffic = &backend->traffic;
 
 		fprintf(to, "  %-*s %10" PRIu64 " %10" PRIu64 " %14" PRIu64 " %6.1f%%\n", width,
-			ADDRESS_TEXT(&backend->address), traffic->flows, traffic->packets,
-			traffic->bytes, 100.0 * traffic->packets / all->packets);
+			TALLY_TEXT(backend), traffic->flows, traffic->packets, traffic->bytes,
+			100.0 * traffic->packets / all->packets);
 	}
 }
 

@@ -43,15 +43,18 @@ static int follow_backends(struct tally_service *service, const struct config_se
 {
 	struct list list = { .items = (char *)service->backends,
 			     .item_size = sizeof(*service->backends),
-			     .key_size = sizeof(struct address),
+			     .key_size = sizeof(struct endpoint),
 			     .count = &service->backend_count };
 	struct tally_backend *backends = make_room(&list, config->backend_count, &service->places);
 
 	if (!backends)
 		return -ENOMEM;
 	service->backends = backends;
-	for (size_t i = 0; i < config->backend_count; i++)
-		service->places[i] = find_or_add(&list, &config->backends[i].address);
+	for (size_t i = 0; i < config->backend_count; i++) {
+		struct endpoint endpoint = config_backend_endpoint(&config->backends[i]);
+
+		service->places[i] = find_or_add(&list, &endpoint);
+	}
 	return 0;
 }
 

@@ -1,5 +1,5 @@
-/* The counts of a replay. Services are known by name and backends by address, so their counts run
- * on across changes, and those that a change removes stay listed. */
+/* The counts of a replay. Services are known by name and backends by address and port, so their
+ * counts run on across changes, and those that a change removes stay listed. */
 #pragma once
 
 #include "config/config.h"
@@ -8,10 +8,11 @@
 
 struct tally_traffic {
 	uint64_t flows, packets, bytes;
+	uint64_t returned; /* packets that NAT has sent on to the clients */
 };
 
 struct tally_backend {
-	struct address address;
+	struct endpoint endpoint;
 	struct tally_traffic traffic; /* a flow that moves counts for each of its backends */
 };
 
