@@ -122,12 +122,12 @@ class Pool:
             self.connections.remove(connection)
 
     @contextlib.contextmanager
-    def chatting(self, connections: list[Connection]) -> Iterator[None]:
+    def chatting(self, connections: list[Connection], pause: float = 0.002) -> Iterator[None]:
         """Checks these connections again and again, for as long as the block runs."""
         stopping = threading.Event()
 
         def chat() -> None:
-            while not stopping.wait(0.002):
+            while not stopping.wait(pause):
                 self.check(connections, timeout=30)
 
         with concurrent.futures.ThreadPoolExecutor(1) as background:

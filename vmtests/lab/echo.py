@@ -1,4 +1,4 @@
-"""`echo.py NAME PORT`: an echo server for TCP and UDP, in both families.
+"""`echo.py NAME PORT...`: an echo server for TCP and UDP, in both families.
 
 A connection first gets NAME and a newline, then all that it sends. The answer to a datagram is
 NAME, a newline and the datagram, from the address that it was sent to.
@@ -36,29 +36,30 @@ def echo(selector: selectors.BaseSelector, connection: socket.socket) -> None:
     connection.close()
 
 
-def serve(greeting: bytes, port: int) -> None:
-    datagrams = bound(socket.SOCK_DGRAM, port)
-    datagrams.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 22)  # for a whole pool's probes
-    datagrams.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-    listener = bound(socket.SOCK_STREAM, port)
-    listener.listen(4096)
+def accept(selector: selectors.BaseSelector, listener: socket.socket, greeting: bytes) -> None:
+    connection, _ = listener.accept()
+    selector.register(connection, selectors.EVENT_READ, (echo, selector, connection))
+    connection.sendall(greeting)
+
+
+def serve(greeting: bytes, ports: list[int]) -> None:
     selector = selectors.DefaultSelector()
-    for server in (datagrams, listener):
-        selector.register(server, selectors.EVENT_READ, server)
+    for port in ports:
+        datagrams = bound(socket.SOCK_DGRAM, port)
+        datagrams.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 22)  # a whole pool's probes
+        datagrams.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        selector.register(datagrams, selectors.EVENT_READ, (answer_datagram, datagrams, greeting))
+        listener = bound(socket.SOCK_STREAM, port)
+        listener.listen(4096)
+        selector.register(listener, selectors.EVENT_READ, (accept, selector, listener, greeting))
     while True:
         for key, _ in selector.select():
+            handler, *arguments = key.data
             try:
-                if key.data is datagrams:
-                    answer_datagram(datagrams, greeting)
-                elif key.data is listener:
-                    connection, _ = listener.accept()
-                    selector.register(connection, selectors.EVENT_READ, connection)
-                    connection.sendall(greeting)
-                else:
-                    echo(selector, key.data)
+                handler(*arguments)
             except OSError as error:
                 print(error, file=sys.stderr)
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1].encode() + b"\n", int(sys.argv[2]))
+    serve(sys.argv[1].encode() + b"\n", [int(port) for port in sys.argv[2:]])

@@ -1,7 +1,10 @@
 """What balancers and backends run."""
 
 import contextlib
+import http.client
 import json
+import shutil
+import signal
 import socket
 import sys
 from collections.abc import Iterable
@@ -61,6 +64,21 @@ class Balancer(Host):
         self.wait_until_ready(self.daemon)
         return self.daemon
 
+    def forget_everything(self) -> None:
+        """As a reboot does: no daemon, no program and no runtime state are left."""
+        if self.daemon.running():
+            self.daemon.stop(signal.SIGKILL)
+        self.ringlb("detach")
+        for folder in (self.pin_dir, self.run_dir):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def http_status(self, path: str, port: int) -> int:
+        """Of a request to the `metrics` address, which is on 127.0.0.1."""
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, 10)) as connection:
+            with self.network():
+                connection.request("GET", path)
+            return connection.getresponse().status
+
     def wait_until_ready(self, daemon: Daemon) -> None:
         def answers() -> bool:
             daemon.expect_running()
@@ -119,9 +137,9 @@ class Backend(Host):
             return socket.create_server(("::", port), family=socket.AF_INET6, backlog=4096,
                                         dualstack_ipv6=True)
 
-    def start_echo(self, port: int = ECHO_PORT) -> Daemon:
+    def start_echo(self, port: int = ECHO_PORT, *more_ports: int) -> Daemon:
         """TCP and UDP; see echo.py."""
         daemon = self.spawn(sys.executable, "-IS", Path(__file__).with_name("echo.py"), self.name,
-                            port)
+                            *more_ports, port)
         self.wait_for_port(daemon, port)
         return daemon
