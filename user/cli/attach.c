@@ -14,8 +14,7 @@ static int run(const struct cli_args *args)
 	notice = json_string_value(json_object_get(reply, "notice"));
 	if (notice)
 		fprintf(stderr, "%s\n", notice);
-	json_decref(reply);
-	return 0;
+	return cli_conclude(args, reply);
 }
 
 const struct cli_command command_attach = {
@@ -27,5 +26,6 @@ const struct cli_command command_attach = {
 	.details =
 		"The daemon must be running. The interface stays attached until `ringlb detach`\n"
 		"or a reboot; list it under `interfaces` to make that last.",
+	.options = cli_json_only,
 	.run = run,
 };

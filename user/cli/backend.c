@@ -15,6 +15,8 @@ enum {
 static const struct cli_option weight_option = { "weight", 0, "N", "0 to 65535 (1)" };
 static const struct cli_option name_option = { "name", 0, "NAME",
 					       "its identity on the ring (its address)" };
+static const struct cli_option backup_option = { "backup", 0, NULL,
+						 "give it new flows only while no other can" };
 static const struct cli_option wait_option = { "wait", 0, NULL,
 					       "return when the backend has gone quiet" };
 static const struct cli_option quiet_option = { "quiet", 0, "TIME",
@@ -27,29 +29,27 @@ static const struct cli_option timeout_option = { "timeout", 0, "TIME",
 
 static int ask(const struct cli_args *args, const char *weight_text)
 {
-	struct address address;
+	const char *service = args->operand_count ? args->operands[0] : NULL;
+	const char *backend = args->operand_count > 1 ? args->operands[1] : NULL;
+	struct endpoint endpoint = { 0 };
 	uint64_t weight = 0;
 
-	if (cli_address(args, "the backend", args->operands[1], &address) ||
+	if ((backend && cli_endpoint(args, "the backend", backend, &endpoint)) ||
 	    (weight_text && cli_number(args, "the weight", weight_text, 0, UINT16_MAX, &weight)))
 		return EXIT_USAGE;
-	return cli_ask(args,
-		       json_pack("{s:s, s:s, s:s, s:o*, s:s*}", "command", args->command->name,
-				 "service", args->operands[0], "address", ADDRESS_TEXT(&address),
-				 "weight", weight_text ? json_integer((json_int_t)weight) : NULL,
-				 "name", cli_value(args, &name_option)),
-		       NULL);
+	return cli_tell(args,
+			json_pack("{ss ss* ss* so* ss* so*}", "command", args->command->name,
+				  "service", service, "address",
+				  backend ? ENDPOINT_TEXT(&endpoint.address, endpoint.port) : NULL,
+				  "weight", weight_text ? json_integer((json_int_t)weight) : NULL,
+				  "name", cli_value(args, &name_option), "backup",
+				  cli_has(args, &backup_option) ? json_true() : NULL));
 }
 
 static int run_plain(const struct cli_args *args)
 {
 	return ask(args,
 		   args->operand_count > 2 ? args->operands[2] : cli_value(args, &weight_option));
-}
-
-static int run_reset(const struct cli_args *args)
-{
-	return cli_ask(args, json_pack("{s:s}", "command", args->command->name), NULL);
 }
 
 struct activity {
@@ -158,7 +158,8 @@ const struct cli_command command_backend_add = {
 	ONE_BACKEND,
 	.summary = "Add a backend",
 	.details = "With a health check, it gets traffic after its first success.\n" LASTS,
-	.options = (const struct cli_option *const[]){ &weight_option, &name_option, NULL },
+	.options = (const struct cli_option *const[]){ &weight_option, &name_option, &backup_option,
+						       &cli_json_option, NULL },
 	.run = run_plain,
 };
 
@@ -167,6 +168,7 @@ const struct cli_command command_backend_remove = {
 	ONE_BACKEND,
 	.summary = "Remove a backend",
 	.details = "Its flows move at once; drain it first to let them end.\n" LASTS,
+	.options = cli_json_only,
 	.run = run_plain,
 };
 
@@ -176,7 +178,7 @@ const struct cli_command command_backend_drain = {
 	.summary = "Give a backend no new flows",
 	.details = "It keeps the flows that it has. Every option below implies --wait.\n" LASTS,
 	.options = (const struct cli_option *const[]){ &wait_option, &quiet_option, &closed_option,
-						       &timeout_option, NULL },
+						       &timeout_option, &cli_json_option, NULL },
 	.run = run_drain,
 };
 
@@ -185,6 +187,7 @@ const struct cli_command command_backend_enable = {
 	ONE_BACKEND,
 	.summary = "End a backend's drain",
 	.details = LASTS,
+	.options = cli_json_only,
 	.run = run_plain,
 };
 
@@ -195,11 +198,16 @@ const struct cli_command command_backend_weight = {
 	.most = 3,
 	.summary = "Set a backend's weight",
 	.details = "N is 0 to 65535, and only ratios matter.\n" LASTS,
+	.options = cli_json_only,
 	.run = run_plain,
 };
 
 const struct cli_command command_backend_reset = {
 	.name = "backend reset",
-	.summary = "Forget all runtime changes",
-	.run = run_reset,
+	.operands = "[SERVICE [ADDRESS]]",
+	.most = 2,
+	.summary = "Forget runtime changes to backends",
+	.details = "All of them, or those of one service or backend. `ringlb status` lists them.",
+	.options = cli_json_only,
+	.run = run_plain,
 };

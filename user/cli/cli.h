@@ -22,6 +22,9 @@ struct cli_option {
 
 extern const struct cli_option cli_config_option, cli_json_option;
 
+/* For a command that has no other option. */
+extern const struct cli_option *const cli_json_only[];
+
 struct cli_args;
 
 struct cli_command {
@@ -68,6 +71,13 @@ int cli_optional_number(const struct cli_args *args, const struct cli_option *op
 			uint64_t least, uint64_t most, uint64_t *value);
 int cli_address(const struct cli_args *args, const char *what, const char *text,
 		struct address *out);
+int cli_prefix(const struct cli_args *args, const char *what, const char *text, struct prefix *out);
+int cli_endpoint(const struct cli_args *args, const char *what, const char *text,
+		 struct endpoint *out);
+/* An option such as `--for 10m`, of at most `most` milliseconds; `value` stays if it is not given.
+ */
+int cli_optional_time(const struct cli_args *args, const struct cli_option *option, int64_t most,
+		      int64_t *value);
 int cli_load_config(const struct cli_args *args, struct config **out);
 int cli_find_service(const struct config *config, const char *name, struct config_service **out);
 
@@ -79,3 +89,19 @@ int cli_print_json(json_t *value);
 /* Sends `request` to the daemon and drops the reference. The caller owns the reply, which is
  * optional. The protocol is in control/control.h. */
 int cli_ask(const struct cli_args *args, json_t *request, json_t **reply);
+
+/* The same for a change: prints the daemon's notices, and with --json its reply. */
+int cli_tell(const struct cli_args *args, json_t *request);
+/* That printing alone. Drops the reference; NULL is an empty reply. */
+int cli_conclude(const struct cli_args *args, json_t *reply);
+
+/* The same for a list. With --json it passes the lines on; else `print` gets each item. */
+int cli_list(const struct cli_args *args, json_t *request,
+	     void (*print)(const json_t *item, bool first));
+
+/* "45 s", "3 min 20 s", "2 h 5 min", in storage that lasts to the end of the enclosing block. */
+const char *cli_seconds(double seconds, char text[32]);
+#define SECONDS_TEXT(seconds) cli_seconds(seconds, (char[32]){ 0 })
+/* ADDRESS or ADDRESS:PORT, of a backend in `status`; in such storage too. */
+const char *cli_backend_label(const json_t *backend, char text[ENDPOINT_TEXT_SIZE]);
+#define BACKEND_LABEL(backend) cli_backend_label(backend, (char[ENDPOINT_TEXT_SIZE]){ 0 })

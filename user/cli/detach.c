@@ -36,7 +36,7 @@ static int run(const struct cli_args *args)
 	json_decref(request);
 	if (result == -ECONNREFUSED)
 		result = detach_alone(args, &err);
-	return result ? cli_fail("%s", err.text) : 0;
+	return result ? cli_fail("%s", err.text) : cli_conclude(args, NULL);
 }
 
 const struct cli_command command_detach = {
@@ -48,5 +48,6 @@ const struct cli_command command_detach = {
 	.details = "With no daemon running, detaching the last interface also removes the pinned "
 		   "maps\n"
 		   "and the announced routes.",
+	.options = cli_json_only,
 	.run = run,
 };

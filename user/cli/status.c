@@ -4,6 +4,7 @@
 #include <time.h>
 
 #include "cli/commands.h"
+#include "lib/text.h"
 
 static void print_interfaces(const json_t *status)
 {
@@ -11,8 +12,11 @@ static void print_interfaces(const json_t *status)
 	size_t i;
 
 	json_array_foreach(interfaces, i, interface)
-		printf("Interface  %s, %s mode, program %lld\n", json_field_text(interface, "name"),
-		       json_field_text(interface, "mode"), json_field_number(interface, "prog_id"));
+		printf("Interface  %s, %s mode, program %lld%s%s\n",
+		       json_field_text(interface, "name"), json_field_text(interface, "mode"),
+		       json_field_number(interface, "prog_id"),
+		       json_object_get(interface, "problem") ? "; it " : "",
+		       json_field_text(interface, "problem"));
 	if (!json_array_size(interfaces))
 		printf("Interface  none, so nothing is balanced; see `ringlb attach`\n");
 }
@@ -22,9 +26,12 @@ static void print_totals(const json_t *status)
 	json_t *drops = json_object_get(status, "drops"), *count;
 	const char *reason, *lead = "Dropped    ";
 
-	printf("Packets    %lld forwarded, %lld answered, %lld passed to the host\n",
+	printf("Packets    %lld forwarded, %lld answered, %lld passed to the host",
 	       json_field_number(status, "forwarded"), json_field_number(status, "replied"),
 	       json_field_number(status, "passed"));
+	if (json_field_number(status, "returned"))
+		printf(", %lld replies sent on", json_field_number(status, "returned"));
+	putchar('\n');
 	json_object_foreach(drops, reason, count)
 		if (json_integer_value(count)) {
 			printf("%s%lld %s", lead, json_integer_value(count), reason);
@@ -37,10 +44,89 @@ static void print_totals(const json_t *status)
 		printf("; %lld packets found the table full",
 		       json_field_number(status, "flow_table_full"));
 	putchar('\n');
+}
+
+static void print_warnings(const json_t *status)
+{
+	const json_t *warning;
+	size_t i;
+
+	if (json_object_get(status, "not_ready"))
+		printf("Not ready  %s\n", json_field_text(status, "not_ready"));
+	json_array_foreach(json_object_get(status, "warnings"), i, warning)
+		printf("Warning    %s\n", json_string_value(warning));
+}
+
+static void print_overrides(const json_t *status, const char *only)
+{
+	const json_t *note;
+	size_t i;
+
 	if (json_field_number(status, "runtime_changes"))
-		printf("Changed    %lld backend(s) at run time; `ringlb backend reset` returns to "
-		       "the file\n",
+		printf("Changed    %lld backend(s) at run time; `ringlb backend reset [SERVICE "
+		       "[ADDRESS]]` returns to the file\n",
 		       json_field_number(status, "runtime_changes"));
+	json_array_foreach(json_object_get(status, "overrides"), i, note)
+		if (!only || !strcmp(only, json_field_text(note, "service")))
+			printf("           %s %s: %s\n", json_field_text(note, "service"),
+			       json_field_text(note, "backend"), json_field_text(note, "effect"));
+}
+
+/* Prints each guard that is set, after a comma or the first time after `lead`. */
+static bool print_guards(const json_t *guards, const char *lead)
+{
+	const json_t *limit = json_object_get(guards, "rate_limit");
+	const char *first = lead;
+
+	for (const char *const *list = (const char *const[]){ "allow", "deny", NULL }; *list;
+	     list++)
+		if (json_object_get(guards, *list)) {
+			printf("%s%s %lld network%s", lead, *list, json_field_number(guards, *list),
+			       plural(json_field_number(guards, *list)));
+			lead = ", ";
+		}
+	if (limit)
+		printf("%s%lld new flows a second for each client, in bursts of %lld", lead,
+		       json_field_number(limit, "new_flows"), json_field_number(limit, "burst"));
+	return limit || lead != first;
+}
+
+static void print_denials(const json_t *status)
+{
+	if (print_guards(json_object_get(status, "guards"), "Guards     "))
+		putchar('\n');
+	if (json_field_number(status, "blocks"))
+		printf("Blocks     %lld; `ringlb blocks` lists them\n",
+		       json_field_number(status, "blocks"));
+}
+
+static void print_peer(const json_t *peer)
+{
+	const json_t *what;
+	size_t i;
+
+	printf("Peer       %s, ", json_field_text(peer, "address"));
+	if (!json_is_true(json_object_get(peer, "connected")))
+		printf("not connected");
+	else if (json_is_true(json_object_get(peer, "in_sync")))
+		printf("in sync, lag %.0f ms",
+		       1e3 * json_number_value(json_object_get(peer, "lag")));
+	else
+		printf("catching up");
+	json_array_foreach(json_object_get(peer, "differs"), i, what)
+		printf("%s%s", i ? ", " : "; differs in ", json_string_value(what));
+	if (*json_field_text(peer, "error"))
+		printf(": %s", json_field_text(peer, "error"));
+	putchar('\n');
+}
+
+static void print_peers(const json_t *status)
+{
+	const json_t *peer;
+	size_t i;
+
+	json_array_foreach(json_object_get(json_object_get(status, "sync"), "peers"), i, peer)
+		print_peer(peer);
 }
 
 static void print_fleet(const json_t *status)
@@ -85,6 +171,10 @@ static void print_notes(const json_t *backend)
 	time_t since = json_field_number(backend, "since");
 	char when[32];
 
+	if (json_object_get(backend, "backup"))
+		printf("  backup");
+	if (json_object_get(backend, "guest"))
+		printf("  only a peer lists it");
 	if (*json_field_text(backend, "name"))
 		printf("  %s", json_field_text(backend, "name"));
 	if (*json_field_text(backend, "reason")) {
@@ -97,31 +187,52 @@ static void print_notes(const json_t *backend)
 		printf("  (%s)", json_field_text(backend, "next_hop_problem"));
 }
 
-static void print_service(const json_t *service)
+static void print_backend(const json_t *backend, int width)
 {
-	const json_t *backends = json_object_get(service, "backends"), *backend;
-	size_t width = strlen("BACKEND"), i;
+	printf("  %-*s  %-8s %6lld %7lld %8lld %13lld %16lld", width, BACKEND_LABEL(backend),
+	       json_field_text(backend, "state"), json_field_number(backend, "weight"),
+	       json_field_number(backend, "slots"), json_field_number(backend, "flows"),
+	       json_field_number(backend, "packets"), json_field_number(backend, "bytes"));
+	if (json_object_get(backend, "reply_packets"))
+		printf(" %13lld %16lld", json_field_number(backend, "reply_packets"),
+		       json_field_number(backend, "reply_bytes"));
+	print_notes(backend);
+	putchar('\n');
+}
 
-	printf("\n%s", json_field_text(service, "name"));
-	print_matches(service);
-	printf("  by %s\n  table %s, %lld of %lld slots watched, %lld packets dropped\n",
-	       json_field_text(service, "forward"), json_field_text(service, "digest"),
-	       json_field_number(service, "watched_slots"), json_field_number(service, "size"),
-	       json_field_number(service, "dropped"));
+static void print_backends(const json_t *backends)
+{
+	size_t width = strlen("BACKEND"), i;
+	const json_t *backend;
+
 	json_array_foreach(backends, i, backend)
-		if (strlen(json_field_text(backend, "address")) > width)
-			width = strlen(json_field_text(backend, "address"));
-	printf("  %-*s  %-8s %6s %7s %8s %13s %16s\n", (int)width, "BACKEND", "STATE", "WEIGHT",
+		if (strlen(BACKEND_LABEL(backend)) > width)
+			width = strlen(BACKEND_LABEL(backend));
+	printf("  %-*s  %-8s %6s %7s %8s %13s %16s", (int)width, "BACKEND", "STATE", "WEIGHT",
 	       "SLOTS", "TRACKED", "PACKETS", "BYTES");
-	json_array_foreach(backends, i, backend) {
-		printf("  %-*s  %-8s %6lld %7lld %8lld %13lld %16lld", (int)width,
-		       json_field_text(backend, "address"), json_field_text(backend, "state"),
-		       json_field_number(backend, "weight"), json_field_number(backend, "slots"),
-		       json_field_number(backend, "flows"), json_field_number(backend, "packets"),
-		       json_field_number(backend, "bytes"));
-		print_notes(backend);
+	if (json_object_get(json_array_get(backends, 0), "reply_packets"))
+		printf(" %13s %16s", "REPLIES", "REPLY BYTES");
+	putchar('\n');
+	json_array_foreach(backends, i, backend)
+		print_backend(backend, (int)width);
+}
+
+static void print_service(const json_t *service, const json_t *guards)
+{
+	const char *name = json_field_text(service, "name");
+
+	printf("\n%s", name);
+	print_matches(service);
+	printf("  by %s", json_field_text(service, "forward"));
+	if (json_object_get(service, "persistence"))
+		printf(", persistent for %s",
+		       SECONDS_TEXT(json_number_value(json_object_get(service, "persistence"))));
+	printf("\n  table %s, %lld of %lld slots watched, %lld packets dropped\n",
+	       json_field_text(service, "digest"), json_field_number(service, "watched_slots"),
+	       json_field_number(service, "size"), json_field_number(service, "dropped"));
+	if (print_guards(json_object_get(json_object_get(guards, "services"), name), "  "))
 		putchar('\n');
-	}
+	print_backends(json_object_get(service, "backends"));
 }
 
 static int run(const struct cli_args *args)
@@ -134,11 +245,15 @@ static int run(const struct cli_args *args)
 		return EXIT_FAILURE;
 	if (cli_has(args, &cli_json_option))
 		return cli_print_json(status);
+	print_warnings(status);
 	print_interfaces(status);
 	print_totals(status);
+	print_overrides(status, only);
+	print_denials(status);
+	print_peers(status);
 	print_fleet(status);
 	json_array_foreach(json_object_get(status, "services"), i, service)
-		print_service(service);
+		print_service(service, json_object_get(status, "guards"));
 	json_decref(status);
 	return 0;
 }

@@ -12,17 +12,16 @@ static int run_withdraw(const struct cli_args *args)
 	struct error err;
 	int result = control_ask(args->run_dir, request, &reply, &err);
 
-	json_decref(reply);
 	json_decref(request);
 	/* Routes outlast the daemon, so there must be a way to remove them without it. */
 	if (result == -ECONNREFUSED)
 		result = announce_withdraw_alone(args->run_dir, &err);
-	return result ? cli_fail("%s", err.text) : 0;
+	return result ? cli_fail("%s", err.text) : cli_conclude(args, reply);
 }
 
 static int run_announce(const struct cli_args *args)
 {
-	return cli_ask(args, json_pack("{s:s}", "command", "announce"), NULL);
+	return cli_tell(args, json_pack("{s:s}", "command", "announce"));
 }
 
 const struct cli_command command_withdraw = {
@@ -32,6 +31,7 @@ const struct cli_command command_withdraw = {
 		"It keeps forwarding what still arrives. It stays withdrawn through reloads and\n"
 		"restarts of the daemon, until `ringlb announce` or a reboot. Needs `announce` in\n"
 		"the configuration, and works with no daemon.",
+	.options = cli_json_only,
 	.run = run_withdraw,
 };
 
@@ -39,5 +39,6 @@ const struct cli_command command_announce = {
 	.name = "announce",
 	.summary = "Put a withdrawn balancer back in service",
 	.details = "Each service address that has a healthy backend gets its route again.",
+	.options = cli_json_only,
 	.run = run_announce,
 };

@@ -8,53 +8,135 @@
 #include "lib/state_file.h"
 #include "lib/text.h"
 
-#define FILE_NAME "overrides.json"
+#define KEY_OF(endpoint) ENDPOINT_TEXT(&(endpoint)->address, (endpoint)->port)
 
-enum {
-	VERSION = 1
-};
-
-int overrides_load(const char *run_dir, json_t **out, struct error *err)
+static bool is_sound_field(const char *key, const json_t *value)
 {
-	json_t *state, *services;
-	int result = state_file_load(run_dir, FILE_NAME, VERSION, &state, err);
-
-	if (result)
-		return result;
-	services = json_object_get(state, "services");
-	*out = json_is_object(services) ? json_incref(services) : json_object();
-	json_decref(state);
-	return 0;
+	if (!strcmp(key, "weight"))
+		return json_is_integer(value) && json_integer_value(value) >= 0 &&
+		       json_integer_value(value) <= UINT16_MAX;
+	if (!strcmp(key, "name"))
+		return json_is_string(value) && json_string_length(value) < CONFIG_NAME_SIZE;
+	if (!strcmp(key, "member") || !strcmp(key, "drain") || !strcmp(key, "backup"))
+		return json_is_boolean(value);
+	return true; /* a later release's */
 }
 
-int overrides_save(const char *run_dir, json_t *overrides, struct error *err)
+static bool is_sound_entry(const char *backend, json_t *entry)
 {
-	json_t *state = json_pack("{s:O}", "services", overrides);
-	int result = state_file_save(run_dir, FILE_NAME, VERSION, state, err);
+	struct endpoint endpoint;
+	const char *key;
+	json_t *value;
 
-	json_decref(state);
+	json_object_foreach(entry, key, value)
+		if (!is_sound_field(key, value))
+			return false;
+	return json_is_object(entry) && !endpoint_parse(backend, &endpoint);
+}
+
+bool overrides_are_sound(json_t *overrides)
+{
+	const char *service, *backend;
+	json_t *entries, *entry;
+
+	json_object_foreach(overrides, service, entries) {
+		if (!json_is_object(entries) || strlen(service) >= CONFIG_NAME_SIZE)
+			return false;
+		json_object_foreach(entries, backend, entry)
+			if (!is_sound_entry(backend, entry))
+				return false;
+	}
+	return json_is_object(overrides);
+}
+
+static int no_service(const char *name, struct error *err)
+{
+	return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them", QUOTED(name));
+}
+
+/* A guest is a peer's backend, which this balancer only keeps a place for. */
+static bool is_member(const struct config_service *service, const struct endpoint *endpoint)
+{
+	const struct config_backend *backend = config_find_endpoint(service, endpoint);
+
+	return backend && !backend->guest;
+}
+
+static int check_newcomer(const struct override_change *change,
+			  const struct config_service *service, struct error *err)
+{
+	if (!is_member(service, &change->backend))
+		return 0;
+	return error_set(err, -EEXIST,
+			 "service %s already has the backend %s; `ringlb backend weight` "
+			 "and `ringlb backend enable` change one",
+			 QUOTED(change->service), KEY_OF(&change->backend));
+}
+
+static int find_target(struct override_change *change, const struct config *config,
+		       struct error *err)
+{
+	const struct config_service *service = config_find_service(config, change->service);
+	struct config_backend *backend;
+	int result;
+
+	if (!service)
+		return no_service(change->service, err);
+	if (change->verb == OVERRIDE_ADD)
+		return check_newcomer(change, service, err);
+	result = config_pick_backend(service, &change->backend, &backend, err);
+	if (result == -ENOENT || (!result && backend->guest))
+		return error_set(err, -ENOENT,
+				 "service %s has no backend %s; `ringlb status` lists them",
+				 QUOTED(change->service), KEY_OF(&change->backend));
+	if (!result)
+		change->backend = config_backend_endpoint(backend);
 	return result;
 }
 
-static int check_target(const struct override_change *change, const struct config *config,
-			struct error *err)
+/* The backend may be one that an override has removed, so the entries are searched first. */
+static int find_entry(json_t *entries, struct override_change *change,
+		      const struct config *in_force, struct error *err)
 {
-	const struct config_service *service = config_find_service(config, change->service);
-	bool is_member = service && config_find_backend(service, &change->address);
+	struct endpoint found = change->backend, one;
+	size_t matches = 0;
+	const char *key;
+	json_t *entry;
 
-	if (!service)
-		return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them",
-				 QUOTED(change->service));
-	if (is_member && change->verb == OVERRIDE_ADD)
-		return error_set(err, -EEXIST,
-				 "service %s already has the backend %s; `ringlb backend weight` "
-				 "and `ringlb backend enable` change one",
-				 QUOTED(change->service), ADDRESS_TEXT(&change->address));
-	if (!is_member && change->verb != OVERRIDE_ADD)
-		return error_set(err, -ENOENT,
-				 "service %s has no backend %s; `ringlb status` lists them",
-				 QUOTED(change->service), ADDRESS_TEXT(&change->address));
-	return 0;
+	if (json_object_get(entries, KEY_OF(&found)))
+		return 0;
+	json_object_foreach(entries, key, entry)
+		if (!change->backend.port && !endpoint_parse(key, &one) &&
+		    address_equal(&one.address, &found.address)) {
+			found = one;
+			matches++;
+		}
+	if (matches > 1)
+		return error_set(
+			err, -ENOTUNIQ,
+			"service %s has changes to several backends at %s; give the port too",
+			QUOTED(change->service), ADDRESS_TEXT(&found.address));
+	change->backend = found;
+	return matches ? 0 : find_target(change, in_force, err);
+}
+
+static int reset(json_t *overrides, struct override_change *change, const struct config *in_force,
+		 struct error *err)
+{
+	json_t *entries = json_object_get(overrides, change->service);
+	int result = 0;
+
+	if (!*change->service && !change->backend.address.family)
+		return json_object_clear(overrides);
+	if (!entries && !config_find_service(in_force, change->service))
+		return no_service(change->service, err);
+	if (!change->backend.address.family) {
+		json_object_clear(entries);
+	} else {
+		result = find_entry(entries, change, in_force, err);
+		json_object_del(entries, KEY_OF(&change->backend));
+	}
+	return result;
 }
 
 /* What says no more than the configuration does is left out, so that the file rules again. */
@@ -77,6 +159,8 @@ static void edit_entry(json_t *entry, const struct override_change *change,
 		json_object_set_new(entry, "weight", json_integer(change->weight));
 	if (*change->name)
 		json_object_set_new(entry, "name", json_string(change->name));
+	if (change->backup)
+		json_object_set_new(entry, "backup", json_true());
 }
 
 static json_t *object_at(json_t *parent, const char *key)
@@ -86,33 +170,36 @@ static json_t *object_at(json_t *parent, const char *key)
 	return json_object_get(parent, key);
 }
 
-int overrides_change(const json_t *overrides, const struct override_change *change,
-		     const struct config *base, const struct config *in_force, json_t **out,
-		     struct error *err)
+static int edit(json_t *overrides, const struct override_change *change, const struct config *base,
+		struct error *err)
 {
 	const struct config_service *service = config_find_service(base, change->service);
-	const char *address = ADDRESS_TEXT(&change->address);
-	json_t *entries, *entry;
-	int result;
+	json_t *entries = object_at(overrides, change->service);
+	json_t *entry = object_at(entries, KEY_OF(&change->backend));
 
-	if (change->verb == OVERRIDE_RESET) {
-		*out = json_object();
-		return 0;
-	}
-	result = check_target(change, in_force, err);
-	if (result)
-		return result;
-	*out = json_deep_copy(overrides);
-	entries = object_at(*out, change->service);
-	entry = object_at(entries, address);
 	if (!entry)
 		return error_system(err, -ENOMEM, "cannot keep the change");
-	edit_entry(entry, change, service ? config_find_backend(service, &change->address) : NULL);
+	edit_entry(entry, change, service ? config_find_endpoint(service, &change->backend) : NULL);
 	if (!json_object_size(entry))
-		json_object_del(entries, address);
-	if (!json_object_size(entries))
-		json_object_del(*out, change->service);
+		json_object_del(entries, KEY_OF(&change->backend));
 	return 0;
+}
+
+int overrides_change(json_t *overrides, struct override_change *change, const struct config *base,
+		     const struct config *in_force, json_t **out, struct error *err)
+{
+	int result;
+
+	*out = json_deep_copy(overrides);
+	if (!*out)
+		return error_system(err, -ENOMEM, "cannot keep the change");
+	if (change->verb == OVERRIDE_RESET)
+		result = reset(*out, change, in_force, err);
+	else
+		result = find_target(change, in_force, err) ?: edit(*out, change, base, err);
+	if (!json_object_size(json_object_get(*out, change->service)))
+		json_object_del(*out, change->service);
+	return result;
 }
 
 static void edit_backend(struct config_backend *backend, const json_t *entry)
@@ -125,15 +212,19 @@ static void edit_backend(struct config_backend *backend, const json_t *entry)
 		backend->weight = json_integer_value(weight);
 	if (drain)
 		backend->drain = json_is_true(drain);
+	if (json_is_true(json_object_get(entry, "backup")))
+		backend->backup = true;
 	if (name && !*backend->name)
 		snprintf(backend->name, sizeof(backend->name), "%s", name);
 }
 
-static int apply_entry(const json_t *entry, const struct address *address, struct config *config,
+static int apply_entry(const json_t *entry, const struct endpoint *endpoint, struct config *config,
 		       struct config_service *service, struct error *err)
 {
-	struct config_backend *listed = config_find_backend(service, address);
-	struct config_backend added = { .address = *address, .weight = 1 };
+	struct config_backend *listed = config_find_endpoint(service, endpoint);
+	struct config_backend added = { .address = endpoint->address,
+					.port = endpoint->port,
+					.weight = 1 };
 	const json_t *member = json_object_get(entry, "member");
 
 	if (listed && json_is_false(member))
@@ -146,31 +237,108 @@ static int apply_entry(const json_t *entry, const struct address *address, struc
 	return config_add_backend(config, service, &added, err);
 }
 
+static void describe_edits(FILE *to, const json_t *entry, const struct config_backend *listed)
+{
+	const json_t *weight = json_object_get(entry, "weight"),
+		     *drain = json_object_get(entry, "drain");
+
+	if (weight)
+		fprintf(to, ", weight %lld", json_integer_value(weight));
+	if (weight && listed && listed->weight != json_integer_value(weight))
+		fprintf(to, " in place of the configured %u", listed->weight);
+	if (drain)
+		fputs(json_is_true(drain) ? ", drained" : ", enabled", to);
+	if (json_is_false(drain) && listed && listed->drain)
+		fputs(" although configured to drain", to);
+	if (json_is_true(json_object_get(entry, "backup")))
+		fputs(", as a backup", to);
+}
+
+/* Before the entry is applied. */
+static json_t *describe(const json_t *entry, const struct config_service *service,
+			const struct endpoint *endpoint)
+{
+	const struct config_backend *listed =
+		service ? config_find_endpoint(service, endpoint) : NULL;
+	const json_t *member = json_object_get(entry, "member");
+	char text[256] = "";
+	FILE *to = fmemopen(text, sizeof(text), "w");
+
+	if (!to)
+		return NULL;
+	if (member)
+		fputs(json_is_true(member) ? ", added" : ", removed", to);
+	describe_edits(to, entry, listed);
+	if (!service)
+		fputs(", once the service is back", to);
+	else if (!listed && !json_is_true(member))
+		fputs(", once the backend is back", to);
+	fclose(to);
+	return json_string(*text ? text + 2 : "no effect");
+}
+
+static int apply_service(const char *name, json_t *entries, const struct override_change *change,
+			 struct config *config, json_t *notes, struct error *err)
+{
+	struct config_service *service = config_find_service(config, name);
+	struct endpoint endpoint;
+	const char *key;
+	json_t *entry;
+
+	json_object_foreach(entries, key, entry) {
+		json_t *note;
+		int result;
+
+		if (endpoint_parse(key, &endpoint))
+			continue;
+		note = json_pack("{ss ss so}", "service", name, "backend", key, "effect",
+				 describe(entry, service, &endpoint));
+		json_object_update_missing(note, entry);
+		json_array_append_new(notes, json_incref(note));
+		result = service ? apply_entry(entry, &endpoint, config, service, err) : 0;
+		if (result)
+			json_object_set_new(note, "effect",
+					    json_sprintf("left out: %s", err->text));
+		json_decref(note);
+		if (result && change && !strcmp(change->service, name) &&
+		    !memcmp(&change->backend, &endpoint, sizeof(endpoint)))
+			return result;
+		if (result)
+			log_event(LOG_WARNING, "left out the added backend %s: %s", key, err->text);
+	}
+	return 0;
+}
+
+int overrides_apply_noting(json_t *overrides, const struct override_change *change,
+			   struct config *config, json_t *notes, struct error *err)
+{
+	const char *name;
+	json_t *entries;
+
+	json_object_foreach(overrides, name, entries) {
+		int result = apply_service(name, entries, change, config, notes, err);
+
+		if (result)
+			return result;
+	}
+	return 0;
+}
+
 int overrides_apply(json_t *overrides, const struct override_change *change, struct config *config,
 		    struct error *err)
 {
-	const char *name, *text;
-	json_t *entries, *entry;
+	return overrides_apply_noting(overrides, change, config, NULL, err);
+}
 
-	json_object_foreach(overrides, name, entries) {
-		struct config_service *service = config_find_service(config, name);
+int overrides_load(const char *run_dir, json_t **out, struct error *err)
+{
+	json_t *state;
+	int result = state_file_load(run_dir, "overrides.json", 1, &state, err);
 
-		json_object_foreach(entries, text, entry) {
-			struct address address;
-			int result;
-
-			if (!service || address_parse(text, &address))
-				continue;
-			result = apply_entry(entry, &address, config, service, err);
-			if (result && change && !strcmp(change->service, name) &&
-			    address_equal(&change->address, &address))
-				return result;
-			if (result)
-				log_event(LOG_WARNING, "left out the added backend %s: %s", text,
-					  err->text);
-		}
-	}
-	return 0;
+	if (!result)
+		*out = json_incref(json_object_get(state, "services")) ?: json_object();
+	json_decref(state);
+	return result;
 }
 
 size_t overrides_count(json_t *overrides)

@@ -2,13 +2,14 @@
 
 #include <errno.h>
 #include <jansson.h>
+#include <netinet/in.h>
 #include <string.h>
 
 #include "lib/text.h"
 
-static const char *const field_names[] = {
-	"service", "address", "interface", "weight", "name", NULL
-};
+static const char *const field_names[] = { "service",     "address",  "interface",    "weight",
+					   "name",        "backup",   "prefix",       "client",
+					   "destination", "protocol", "milliseconds", NULL };
 
 #define REQUEST_ROW(constant, handler, name, effect, needs, allows)                                \
 	{ name, REQUEST_##effect, needs, allows },
@@ -39,6 +40,28 @@ static int read_text(const char *key, const json_t *value, char *to, size_t size
 	return 0;
 }
 
+static int read_endpoint(const char *text, struct endpoint *out, struct error *err)
+{
+	if (endpoint_parse(text, out))
+		return error_set(err, -EINVAL, "%s is not an IPv4 or IPv6 address", QUOTED(text));
+	return 0;
+}
+
+static int read_backend(const char *text, struct request *out, struct error *err)
+{
+	struct endpoint backend = { 0 };
+	int result = read_endpoint(text, &backend, err);
+
+	out->address = backend.address;
+	out->port = backend.port;
+	return result;
+}
+
+static int require(bool holds, const char *key, const char *expected, struct error *err)
+{
+	return holds ? 0 : error_set(err, -EINVAL, "the %s is not %s", key, expected);
+}
+
 static int read_field(enum request_field field, const char *key, const json_t *value,
 		      struct request *out, struct error *err)
 {
@@ -53,16 +76,29 @@ static int read_field(enum request_field field, const char *key, const json_t *v
 	case FIELD_INTERFACE:
 		return read_text(key, value, out->interface, sizeof(out->interface), err);
 	case FIELD_ADDRESS:
-		if (address_parse(text, &out->address))
-			return error_set(err, -EINVAL, "%s is not an IPv4 or IPv6 address",
-					 QUOTED(text));
-		return 0;
+		return read_backend(text, out, err);
+	case FIELD_CLIENT:
+		return read_endpoint(text, &out->client, err);
+	case FIELD_DESTINATION:
+		return read_endpoint(text, &out->destination, err);
+	case FIELD_PREFIX:
+		return require(!address_parse_prefix(text, &out->prefix), key,
+			       "an address or a network", err);
+	case FIELD_PROTOCOL:
+		out->protocol = !strcmp(text, "tcp") ? IPPROTO_TCP : IPPROTO_UDP;
+		return require(!strcmp(text, "tcp") || !strcmp(text, "udp"), key, "tcp or udp",
+			       err);
+	case FIELD_BACKUP:
+		out->backup = json_is_true(value);
+		return require(json_is_boolean(value), key, "true or false", err);
+	case FIELD_MILLISECONDS:
+		out->milliseconds = number;
+		return require(number > 0 && number <= REQUEST_MAX_MILLISECONDS, "time",
+			       "from 1 ms to ten years", err);
 	default:
-		if (number < 0 || number > UINT16_MAX)
-			return error_set(err, -EINVAL,
-					 "the weight is not a number from 0 to 65535");
-		out->weight = number;
-		return 0;
+		out->weight = (int32_t)number;
+		return require(number >= 0 && number <= UINT16_MAX, key, "a number from 0 to 65535",
+			       err);
 	}
 }
 

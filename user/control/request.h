@@ -11,11 +11,19 @@ enum request_field {
 	FIELD_INTERFACE = 1 << 2,
 	FIELD_WEIGHT = 1 << 3,
 	FIELD_NAME = 1 << 4,
+	FIELD_BACKUP = 1 << 5,
+	FIELD_PREFIX = 1 << 6,
+	FIELD_CLIENT = 1 << 7,
+	FIELD_DESTINATION = 1 << 8,
+	FIELD_PROTOCOL = 1 << 9,
+	FIELD_MILLISECONDS = 1 << 10,
 };
 #define FIELDS_OF_BACKEND (FIELD_SERVICE | FIELD_ADDRESS)
 
+#define REQUEST_MAX_MILLISECONDS (3653LL * 24 * 3600 * 1000)
+
 enum request_effect {
-	REQUEST_READS, /* is answered even in the middle of a long change */
+	REQUEST_READS, /* open to `status_group`, and answered even during a long change */
 	REQUEST_CHANGES,
 };
 
@@ -30,13 +38,16 @@ enum request_effect {
 	X(WITHDRAW, withdraw, "withdraw", CHANGES, 0, 0) \
 	X(ANNOUNCE, announce, "announce", CHANGES, 0, 0) \
 	X(BACKEND_ADD, backend_add, "backend add", CHANGES, FIELDS_OF_BACKEND, \
-	  FIELD_WEIGHT | FIELD_NAME) \
+	  FIELD_WEIGHT | FIELD_NAME | FIELD_BACKUP) \
 	X(BACKEND_REMOVE, backend_remove, "backend remove", CHANGES, FIELDS_OF_BACKEND, 0) \
 	X(BACKEND_DRAIN, backend_drain, "backend drain", CHANGES, FIELDS_OF_BACKEND, 0) \
 	X(BACKEND_ENABLE, backend_enable, "backend enable", CHANGES, FIELDS_OF_BACKEND, 0) \
 	X(BACKEND_WEIGHT, backend_weight, "backend weight", CHANGES, \
 	  FIELDS_OF_BACKEND | FIELD_WEIGHT, 0) \
-	X(BACKEND_RESET, backend_reset, "backend reset", CHANGES, 0, 0)
+	X(BACKEND_RESET, backend_reset, "backend reset", CHANGES, 0, FIELDS_OF_BACKEND) \
+	X(BLOCK, block, "block", CHANGES, FIELD_PREFIX, FIELD_SERVICE | FIELD_MILLISECONDS) \
+	X(UNBLOCK, unblock, "unblock", CHANGES, FIELD_PREFIX, FIELD_SERVICE) \
+	X(BLOCKS, blocks, "blocks", READS, 0, 0)
 
 #define REQUEST_CONSTANT(constant, ...) REQUEST_##constant,
 enum request_command {
@@ -50,9 +61,20 @@ struct request {
 	enum request_command command;
 	char service[CONFIG_NAME_SIZE], name[CONFIG_NAME_SIZE];
 	char interface[IF_NAMESIZE];
-	struct address address;
+	struct address address; /* of a backend, which is sent as ADDRESS or ADDRESS:PORT */
+	uint16_t port;
 	int32_t weight;
+	bool backup;
+	struct prefix prefix;
+	struct endpoint client, destination;
+	uint8_t protocol; /* IPPROTO_TCP or IPPROTO_UDP, sent as "tcp" or "udp" */
+	int64_t milliseconds;
 };
+
+static inline struct endpoint request_backend(const struct request *request)
+{
+	return (struct endpoint){ .address = request->address, .port = request->port };
+}
 
 int request_parse(const void *line, size_t size, struct request *out, struct error *err);
 

@@ -2,20 +2,18 @@
 #include "control/control.h"
 
 #include <errno.h>
-#include <limits.h>
 #include <poll.h>
-#include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
+#include "control/door.h"
 #include "lib/clock.h"
 
 enum {
 	MAX_CLIENTS = 128,
 	IDLE_SECONDS = 30,
 	PAUSE_MS = 20,
+	ACCEPT_PAUSE_MS = 100,
 };
 
 enum client_phase {
@@ -31,6 +29,7 @@ struct client {
 	struct control *control;
 	enum client_phase phase;
 	int fd;
+	enum door_rank rank;
 	uint64_t serial;
 	struct event *event;
 	struct evbuffer *buffer; /* the request, and then the reply */
@@ -41,45 +40,15 @@ struct client {
 
 struct control {
 	struct event_base *base;
-	char path[PATH_MAX];
-	int fd;
-	struct event *event;
+	struct door door;
+	struct event *event, *resume; /* accepting, and the end of a pause in that */
+	bool started;
 	control_handler *handle;
 	void *context;
 	bool busy; /* only questions are answered */
 	uint64_t accepted;
 	struct client clients[MAX_CLIENTS];
 };
-
-static int add_piece(const char *text, size_t size, void *reply)
-{
-	return evbuffer_add(reply, text, size);
-}
-
-void control_add_json(struct evbuffer *reply, json_t *value)
-{
-	json_dump_callback(value ? value : json_null(), add_piece, reply, JSON_ENCODE_ANY);
-	json_decref(value);
-}
-
-json_t *control_text(const char *text)
-{
-	json_t *value = json_string(text);
-	char *plain = value ? NULL : strdup(text);
-
-	for (char *at = plain; at && *at; at++)
-		if (*at & 0x80)
-			*at = '?';
-	if (plain)
-		value = json_string(plain);
-	free(plain);
-	return value;
-}
-
-void control_add_text(struct evbuffer *reply, const char *text)
-{
-	control_add_json(reply, control_text(text));
-}
 
 static void drop_client(struct client *client)
 {
@@ -144,17 +113,28 @@ static void read_request(struct client *client)
 
 static void serve(struct client *client)
 {
-	struct control_reply reply = { .out = client->buffer };
+	struct control_reply reply = { .out = client->buffer,
+				       .for_root = client->rank == DOOR_ROOT };
 	struct control *control = client->control;
 	struct error err;
 	int result;
 
+	if (client->rank != DOOR_ROOT && request_effect(client->request.command) != REQUEST_READS) {
+		result = error_set(
+			&err, -EPERM,
+			"only root may use `%s`; the members of `status_group` can change nothing",
+			request_name(client->request.command));
+		start_reply(client, result, &err);
+		return;
+	}
 	if (control->busy && request_effect(client->request.command) == REQUEST_CHANGES) {
 		event_active(client->event, EV_READ, 0);
 		return;
 	}
 	client->phase = CLIENT_SERVED;
 	result = control->handle(control->context, &client->request, &reply, &err);
+	if (reply.result)
+		control_add_json(reply.out, reply.result);
 	client->stream = reply.stream;
 	client->progress = reply.stream.more ? CONTROL_MORE : CONTROL_DONE;
 	start_reply(client, result, &err);
@@ -222,17 +202,21 @@ static void on_client(int fd, short what, void *context)
 	advance(client);
 }
 
-/* With none free, the client that has been silent longest makes room. */
-static struct client *find_room(struct control *control)
+/* Drops the client that has been there longest, if it only waits and is of no higher rank. Those
+ * that have asked nothing go first. */
+static struct client *evict(struct control *control, enum door_rank rank)
 {
 	struct client *oldest = NULL;
 
 	for (struct client *client = control->clients; client < control->clients + MAX_CLIENTS;
 	     client++) {
-		if (client->phase == CLIENT_NONE)
-			return client;
-		if ((client->phase == CLIENT_READING || client->phase == CLIENT_WRITING) &&
-		    (!oldest || client->serial < oldest->serial))
+		bool silent = client->phase == CLIENT_READING;
+
+		if (client->rank > rank || (!silent && client->phase < CLIENT_WRITING))
+			continue;
+		if (!oldest ||
+		    (silent == (oldest->phase == CLIENT_READING) ? client->serial < oldest->serial
+								 : silent))
 			oldest = client;
 	}
 	if (oldest)
@@ -240,61 +224,71 @@ static struct client *find_room(struct control *control)
 	return oldest;
 }
 
-static bool is_root(int fd)
+static struct client *find_room(struct control *control, enum door_rank rank)
 {
-	struct ucred peer;
-	socklen_t size = sizeof(peer);
-
-	return !getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) &&
-	       (peer.uid == 0 || peer.uid == geteuid());
+	for (size_t i = 0; i < MAX_CLIENTS; i++)
+		if (control->clients[i].phase == CLIENT_NONE)
+			return &control->clients[i];
+	return evict(control, rank);
 }
 
-static void on_connection(int listener, short what, void *context)
+static void admit(struct control *control, int fd)
 {
-	int fd = accept4(listener, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
-	struct control *control = context;
-	struct client *client = fd < 0 ? NULL : find_room(control);
-	struct error err;
+	enum door_rank rank = door_rank(&control->door, fd);
+	struct client *client = rank == DOOR_STRANGER ? NULL : find_room(control, rank);
 
-	(void)what;
 	if (!client) {
-		if (fd >= 0)
-			close(fd);
+		door_turn_away(fd, rank);
 		return;
 	}
 	*client =
 		(struct client){ .control = control,
 				 .phase = CLIENT_READING,
 				 .fd = fd,
+				 .rank = rank,
 				 .serial = control->accepted++,
 				 .event = event_new(control->base, fd, EV_READ, on_client, client),
 				 .buffer = evbuffer_new() };
 	if (!client->event || !client->buffer)
 		drop_client(client);
-	else if (!is_root(fd))
-		start_reply(client, error_set(&err, -EPERM, "only root may use the control socket"),
-			    &err);
 	advance(client);
+}
+
+static bool is_shortage(int code)
+{
+	return code == EMFILE || code == ENFILE || code == ENOBUFS || code == ENOMEM;
+}
+
+/* Without a descriptor for it, a connection stays queued and would wake the loop without end. */
+static void on_connection(int listener, short what, void *context)
+{
+	int fd = accept4(listener, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+	struct control *control = context;
+
+	(void)what;
+	if (fd >= 0) {
+		admit(control, fd);
+	} else if (is_shortage(errno) && !control->busy && !evict(control, DOOR_ROOT)) {
+		event_del(control->event);
+		clock_arm(control->resume, ACCEPT_PAUSE_MS);
+	}
+}
+
+static void on_resume(int fd, short what, void *control)
+{
+	(void)fd, (void)what;
+	control_start(control);
 }
 
 void control_answer_questions(struct control *control)
 {
-	if (!control)
+	if (!control || !control->started)
 		return;
 	control->busy = true;
-	on_connection(control->fd, EV_READ, control);
+	on_connection(control->door.fd, EV_READ, control);
 	for (size_t i = 0; i < MAX_CLIENTS; i++)
 		advance(&control->clients[i]);
 	control->busy = false;
-}
-
-static int bind_privately(int fd, const struct sockaddr *address, socklen_t size)
-{
-	mode_t mask = umask(0177);
-	int result = bind(fd, address, size);
-
-	umask(mask);
-	return result ? result : listen(fd, SOMAXCONN);
 }
 
 int control_new(struct event_base *base, const char *run_dir, control_handler *handle,
@@ -308,35 +302,58 @@ int control_new(struct event_base *base, const char *run_dir, control_handler *h
 	control->base = base;
 	control->handle = handle;
 	control->context = context;
-	snprintf(control->path, sizeof(control->path), "%s/control", run_dir);
-	unlink(control->path);
-	control->fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-	result = control->fd < 0 ? -errno : control_reach(control->fd, run_dir, bind_privately);
-	if (!result) {
-		control->event =
-			event_new(base, control->fd, EV_READ | EV_PERSIST, on_connection, control);
-		result = !control->event || event_add(control->event, NULL) ? -ENOMEM : 0;
-	}
-	if (result) {
-		error_system(err, result, "%s: cannot listen", control->path);
+	control->door = (struct door){ .run_dir = run_dir, .fd = -1, .group = CONTROL_NO_GROUP };
+	control->event = event_new(base, -1, 0, on_connection, control);
+	control->resume = evtimer_new(base, on_resume, control);
+	result = control->event && control->resume
+			 ? door_open(&control->door, err)
+			 : error_system(err, -ENOMEM, "cannot make the control socket");
+	if (result)
 		control_free(control);
-		return result;
+	else
+		*out = control;
+	return result;
+}
+
+void control_start(struct control *control)
+{
+	control->started = true;
+	event_del(control->event);
+	event_assign(control->event, control->base, control->door.fd, EV_READ | EV_PERSIST,
+		     on_connection, control);
+	event_add(control->event, NULL);
+}
+
+int control_mend(struct control *control, struct error *err)
+{
+	int result = 0;
+
+	if (!door_is_there(&control->door)) {
+		event_del(control->event);
+		result = door_open(&control->door, err);
+		control_start(control);
 	}
-	*out = control;
-	return 0;
+	door_set_permissions(&control->door);
+	return result;
+}
+
+void control_admit(struct control *control, gid_t group)
+{
+	control->door.group = group;
+	door_set_permissions(&control->door);
 }
 
 void control_free(struct control *control)
 {
 	if (!control)
 		return;
-	unlink(control->path);
 	for (size_t i = 0; i < MAX_CLIENTS; i++)
 		if (control->clients[i].phase != CLIENT_NONE)
 			drop_client(&control->clients[i]);
 	if (control->event)
 		event_free(control->event);
-	if (control->fd >= 0)
-		close(control->fd);
+	if (control->resume)
+		event_free(control->resume);
+	door_close(&control->door);
 	free(control);
 }

@@ -2,7 +2,6 @@
 #include <errno.h>
 #include <signal.h>
 
-#include "config/overrides.h"
 #include "daemon/notify.h"
 #include "daemon/state.h"
 #include "lib/clock.h"
@@ -32,6 +31,7 @@ static void on_tick(int fd, short what, void *context)
 
 	(void)fd, (void)what;
 	daemon->ticks++;
+	log_flush_repeats();
 	if (parts_tick(daemon) || (daemon->stale && daemon_second_has_passed(daemon)))
 		daemon_refresh(daemon);
 }
@@ -52,7 +52,7 @@ static void on_signal(int number, short what, void *context)
 
 	(void)what;
 	if (number == SIGHUP)
-		daemon_reload(daemon, &logged);
+		daemon_reload(daemon, NULL, &logged);
 	else
 		event_base_loopbreak(daemon->base);
 }
@@ -72,21 +72,38 @@ static int add_events(struct loop *loop, struct error *err)
 	return 0;
 }
 
-static int open_parts(struct daemon *daemon, struct error *err)
+static void log_for_libevent(int severity, const char *message)
+{
+	log_event(severity >= EVENT_LOG_WARN ? LOG_WARNING : LOG_INFO, "%s", message);
+}
+
+/* The control socket comes first, so that commands wait for a daemon that is reading a long file.
+ * A fault in the file is still the one to report. */
+static int open_folders_and_file(struct daemon *daemon, struct error *err)
 {
 	const struct daemon_options *options = &daemon->options;
-	const struct dataplane_options pinned = { .pin_dir = options->pin_dir };
+	struct error unlocked;
+	int locking = folders_lock_run(options->run_dir, &daemon->locks, &unlocked)
+			      ?: control_new(daemon->base, options->run_dir, on_request, daemon,
+					     &daemon->control, &unlocked);
+	int result = daemon_load_file(options->config_path, &daemon->file, err);
 
+	if (!result && locking)
+		*err = unlocked;
+	return result ?: locking ?: folders_lock_pin(options->pin_dir, &daemon->locks, err);
+}
+
+static int open_parts(struct daemon *daemon, struct error *err)
+{
+	const struct dataplane_options pinned = { .pin_dir = daemon->options.pin_dir };
+
+	event_set_log_callback(log_for_libevent);
 	daemon->base = event_base_new();
 	if (!daemon->base) {
 		error_system(err, -ENOMEM, "cannot start the event loop");
 		return -ENOMEM;
 	}
-	return daemon_load_file(options->config_path, &daemon->file, err)
-		       ?: folders_lock(options->run_dir, options->pin_dir, &daemon->locks, err)
-		       ?: overrides_load(options->run_dir, &daemon->overrides, err)
-		       ?: dataplane_open(&pinned, &daemon->dataplane, err)
-		       ?: parts_start(daemon, err);
+	return open_folders_and_file(daemon, err) ?: dataplane_open(&pinned, &daemon->dataplane, err) ?: parts_start(daemon, err);
 }
 
 static size_t missing_verdicts(const struct daemon *daemon, const struct config *followed)
@@ -137,37 +154,22 @@ static void probe_before_first_tables(struct daemon *daemon)
 
 static int attach_interfaces(struct daemon *daemon, struct error *err)
 {
-	const struct interfaces before = daemon->interfaces;
-	int program = dataplane_program_fd(daemon->dataplane);
-	int result = interfaces_extend(&daemon->interfaces, NULL, daemon->file, program, err);
+	int result = interfaces_prepare(&daemon->interfaces, NULL, daemon->file, err);
 
-	if (result)
-		interfaces_restore(&daemon->interfaces, &before, program);
-	else if (daemon->interfaces.link_count != before.link_count)
-		daemon_refresh(daemon);
-	return result;
-}
-
-/* A start that fails here changes nothing of what an earlier daemon has left forwarding. */
-static int check_interfaces(const struct config *file, struct error *err)
-{
-	for (size_t i = 0; i < file->interface_count; i++) {
-		int ifindex = links_find_interface(file->interfaces[i], err);
-
-		if (ifindex < 0)
-			return ifindex;
+	if (result) {
+		interfaces_undo(&daemon->interfaces);
+		return result;
 	}
+	interfaces_commit(&daemon->interfaces, NULL, daemon->file);
+	daemon_refresh(daemon);
 	return 0;
 }
 
 static int start_forwarding(struct daemon *daemon, struct error *err)
 {
 	bool cold = !dataplane_has_state(daemon->dataplane);
-	int result = check_interfaces(daemon->file, err);
+	int result;
 
-	if (result)
-		return result;
-	interfaces_adopt(&daemon->interfaces, daemon->options.pin_dir, daemon->file->xdp_mode);
 	if (cold) {
 		health_forget(daemon->health);
 		daemon_replay_history(daemon);
@@ -193,7 +195,6 @@ static void close_parts(struct loop *loop)
 	control_free(daemon->control);
 	parts_stop(daemon);
 	dataplane_close(daemon->dataplane);
-	json_decref(daemon->overrides);
 	folders_unlock(&daemon->locks);
 	config_free(daemon->config);
 	config_free(daemon->file);
@@ -210,6 +211,7 @@ static void serve(struct loop *loop)
 				       "run `ringlb attach IFACE`");
 	log_event(LOG_NOTICE, "ringlb " RINGLB_VERSION " is ready, with %zu service%s",
 		  config->service_count, config->service_count == 1 ? "" : "s");
+	control_start(loop->daemon.control);
 	notify_ready();
 	event_base_dispatch(loop->daemon.base);
 	notify_stopping();
@@ -235,9 +237,6 @@ int daemon_run(const struct daemon_options *options, struct error *err)
 	signal(SIGPIPE, SIG_IGN);
 	hold_hangups(SIG_BLOCK);
 	result = open_parts(daemon, err) ?: start_forwarding(daemon, err) ?: add_events(&loop, err);
-	if (!result)
-		result = control_new(daemon->base, options->run_dir, on_request, daemon,
-				     &daemon->control, err);
 	if (!result) {
 		hold_hangups(SIG_UNBLOCK);
 		serve(&loop);

@@ -10,7 +10,8 @@
 struct metrics;
 
 /* Listens at the `metrics` address of `config`, and keeps no pointer to it. `describe` is called
- * from the loop, once for each request. */
+ * from the loop, once for each request. -EADDRNOTAVAIL if the host cannot use the address, or not
+ * yet. */
 int metrics_new(struct event_base *base, const struct config *config,
 		void (*describe)(void *context, struct snapshot_source *out), void *context,
 		struct metrics **out, struct error *err);

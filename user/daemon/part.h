@@ -31,7 +31,8 @@ struct part {
 	void (*applied)(struct daemon *daemon, void *self);
 	/* Every DATAPLANE_TICK_MS once the daemon is ready. True asks for daemon_refresh(). */
 	bool (*tick)(struct daemon *daemon, void *self);
-	/* NULL, or why this balancer should get no traffic. The text must last until the loop runs.
+	/* NULL, or why this balancer should get no traffic: /healthz then fails, and the routes go.
+	 * The text must last until the loop runs.
 	 */
 	const char *(*unready)(struct daemon *daemon, void *self);
 	/* Adds the part's section of `status`, its metrics and its warnings. It may be called in
@@ -48,8 +49,8 @@ struct part {
 /* In the order in which their hooks run. They stop in the reverse order. */
 // clang-format off
 #define PARTS(X) \
-	X(routes) X(health) X(links) X(flow_table) X(nat) X(guard) X(sync) X(announce) X(reload) \
-	X(page) X(metrics) X(fleet)
+	X(folders) X(access) X(runtime) X(blocks) X(routes) X(health) X(links) X(path) \
+	X(flow_table) X(nat) X(guard) X(sync) X(announce) X(reload) X(page) X(metrics) X(fleet)
 
 #define PART_CONSTANT(name) PART_##name,
 enum part_id {

@@ -1,7 +1,7 @@
 /* Makes the data plane match the desired state. Every source of change ends here. */
 #include <errno.h>
 
-#include "config/overrides.h"
+#include "daemon/parts/path.h"
 #include "daemon/state.h"
 #include "lib/clock.h"
 #include "lib/log.h"
@@ -20,12 +20,8 @@ static void describe(void *context, size_t service_index, size_t backend_index,
 
 	health_verdict(daemon->health, service_index, backend_index, &verdict);
 	out->health = verdict.health;
-	routes_next_hop(daemon->routes, daemon->applying, service, backend, &out->hop);
-	for (size_t i = 0; i < daemon->interfaces.link_count; i++)
-		if (daemon->interfaces.links[i].ifindex == out->hop.ifindex ||
-		    routes_leave_by(daemon->routes, backend, daemon->interfaces.links[i].ifindex,
-				    &out->hop))
-			break;
+	interfaces_next_hop(&daemon->interfaces, daemon->applying, service, backend, &out->hop);
+	path_limit_mtu(daemon, &backend->address, &out->hop);
 }
 
 static void serve_queries(void *context)
@@ -40,12 +36,13 @@ static void serve_queries(void *context)
 
 static int apply(struct daemon *daemon, const struct config *config, struct error *err)
 {
-	const struct dataplane_desired desired = { .config = config,
-						   .describe = describe,
-						   .serve_queries = serve_queries,
-						   .context = daemon };
+	struct dataplane_desired desired = { .config = config,
+					     .describe = describe,
+					     .serve_queries = serve_queries,
+					     .context = daemon };
 	int result;
 
+	desired.mac_count = interfaces_macs(&daemon->interfaces, config, &desired.macs);
 	daemon->applying = config;
 	result = dataplane_apply(daemon->dataplane, &desired, err);
 	daemon->applying = NULL;
@@ -72,6 +69,8 @@ int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error
 	}
 	config_free(daemon->config);
 	daemon->config = next;
+	json_decref(daemon->override_notes);
+	daemon->override_notes = json_incref(daemon->next_override_notes);
 	daemon->stale = false;
 	parts_applied(daemon);
 	return 0;
@@ -85,14 +84,24 @@ int daemon_combine(const struct daemon *daemon, struct config **out, struct erro
 	return *out ? 0 : error_system(err, -ENOMEM, "cannot copy the configuration");
 }
 
+int daemon_complete(struct daemon *daemon, json_t *overrides, const struct override_change *change,
+		    struct config *config, struct error *err)
+{
+	int result;
+
+	json_decref(daemon->next_override_notes);
+	daemon->next_override_notes = json_array();
+	result =
+		overrides_apply_noting(overrides, change, config, daemon->next_override_notes, err);
+	if (!result)
+		parts_amend(daemon, config);
+	return result;
+}
+
 int daemon_desire(struct daemon *daemon, struct config **out, struct error *err)
 {
-	int result = daemon_combine(daemon, out, err)
-			     ?: overrides_apply(daemon->overrides, NULL, *out, err);
-
-	if (!result)
-		parts_amend(daemon, *out);
-	return result;
+	return daemon_combine(daemon, out, err)
+		       ?: daemon_complete(daemon, daemon->overrides, NULL, *out, err);
 }
 
 int daemon_reconcile(struct daemon *daemon, struct error *err)
@@ -102,16 +111,23 @@ int daemon_reconcile(struct daemon *daemon, struct error *err)
 	return daemon_desire(daemon, &next, err) ?: daemon_put_in_force(daemon, next, err);
 }
 
+int daemon_apply_again(struct daemon *daemon, struct error *err)
+{
+	int result = apply(daemon, daemon->config, err);
+
+	daemon->stale = result != 0;
+	if (!result)
+		parts_applied(daemon);
+	return result;
+}
+
 void daemon_refresh(struct daemon *daemon)
 {
+	bool was_stale = daemon->stale;
 	struct error err;
-	bool failed = apply(daemon, daemon->config, &err) != 0;
 
-	if (failed && !daemon->stale)
+	if (daemon_apply_again(daemon, &err) && !was_stale)
 		log_event(LOG_ERR, "cannot update the tables, and will keep trying: %s", err.text);
-	daemon->stale = failed;
-	if (!failed)
-		parts_applied(daemon);
 }
 
 void daemon_on_change(void *context)

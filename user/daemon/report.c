@@ -1,7 +1,9 @@
 /* Tells a snapshot where the daemon keeps what it needs. */
+#include <errno.h>
 #include <string.h>
 
 #include "daemon/state.h"
+#include "lib/text.h"
 
 _Static_assert((int)ROUTES_TEXT_SIZE <= SNAPSHOT_TEXT_SIZE, "room for a next hop's problem");
 
@@ -34,8 +36,13 @@ static void diagnose(void *context, size_t service_index, size_t index,
 		routes_explain(daemon->routes, service, &service->backends[index], text) ?: "";
 }
 
-static void report(void *daemon, struct snapshot *snapshot)
+static void report(void *context, struct snapshot *snapshot)
 {
+	struct daemon *daemon = context;
+
+	if (daemon->stale)
+		snapshot_warn(snapshot, "the tables could not be updated, so they may name "
+					"backends that are down; the log says why");
 	parts_report(daemon, snapshot);
 }
 
@@ -51,6 +58,7 @@ void daemon_describe(void *context, struct snapshot_source *out)
 	*out = (struct snapshot_source){
 		.dataplane = daemon->dataplane,
 		.config = daemon->config,
+		.link_count = daemon->interfaces.link_count,
 		.withdrawn = announce_withdrawn(daemon->announce),
 		.unready = daemon->config ? parts_unready(daemon) : NULL,
 		.diagnose = diagnose,
@@ -58,7 +66,7 @@ void daemon_describe(void *context, struct snapshot_source *out)
 		.serve = serve,
 		.context = daemon,
 	};
-	out->link_count = links_list(daemon->options.pin_dir, out->links);
+	memcpy(out->links, daemon->interfaces.links, sizeof(out->links));
 }
 
 struct snapshot *daemon_snapshot(struct daemon *daemon, const struct snapshot_scope *scope)
@@ -67,4 +75,9 @@ struct snapshot *daemon_snapshot(struct daemon *daemon, const struct snapshot_sc
 
 	daemon_describe(daemon, &source);
 	return snapshot_take(&source, scope);
+}
+
+int daemon_no_service(const char *name, struct error *err)
+{
+	return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them", QUOTED(name));
 }

@@ -62,6 +62,9 @@ static void take_backend(struct taking *taking, struct snapshot_service *service
 	struct snapshot *snapshot = taking->snapshot;
 	struct snapshot_backend row = { .address = backend->address,
 					.drain = backend->drain,
+					.backup = backend->backup,
+					.guest = backend->guest,
+					.port = backend->port,
 					.weight = backend->weight,
 					.service = service - snapshot->services,
 					.name = "",
@@ -69,7 +72,7 @@ static void take_backend(struct taking *taking, struct snapshot_service *service
 
 	dataplane_backend_report(taking->source->dataplane, service->index, index, &row.report);
 	service->active += row.report.slots != 0;
-	service->healthy += row.report.healthy;
+	service->healthy += row.report.healthy && !backend->guest;
 	service->draining += backend->drain;
 	if (depth >= SNAPSHOT_DETAILS)
 		take_details(taking, service->index, index, &row);
@@ -99,7 +102,9 @@ static struct snapshot_service copy_settings(struct taking *taking,
 		.port_count = service->port_count,
 		.protocols = { service->protocols[PROTOCOL_TCP], service->protocols[PROTOCOL_UDP] },
 		.forward = service->forward,
+		.translates = forward_mode(service->forward)->translates_destination,
 		.table_size = service->table_size,
+		.persistence = service->persistence,
 		.backend_count = service->backend_count,
 	};
 }
@@ -153,6 +158,7 @@ struct snapshot *snapshot_take(const struct snapshot_source *source,
 	memcpy(snapshot->links, source->links, sizeof(snapshot->links));
 	snapshot->link_count = source->link_count;
 	snapshot->withdrawn = source->withdrawn;
+	snapshot->unready = keep_text(&taking, snapshot_unready(source));
 	dataplane_totals(source->dataplane, &snapshot->totals);
 	for (size_t i = 0; i < config->service_count; i++) {
 		enum snapshot_depth depth =

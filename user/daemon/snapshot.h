@@ -27,7 +27,8 @@ struct snapshot_diagnosis {
 struct snapshot_backend {
 	struct backend_report report;
 	struct address address;
-	bool drain;
+	bool drain, backup, guest;
+	uint16_t port; /* its own, or 0 */
 	uint16_t weight;
 	uint32_t service; /* its row */
 	const char *name;
@@ -43,8 +44,10 @@ struct snapshot_service {
 	size_t address_count, port_count;
 	bool protocols[PROTOCOL_COUNT];
 	enum config_forward forward;
+	bool translates; /* so its replies pass the balancer */
 	uint32_t table_size;
-	bool recording; /* its flows are being put on record, and so counted by the sweeps */
+	uint32_t persistence; /* milliseconds; 0: off */
+	bool recording;       /* its flows are being put on record, and so counted by the sweeps */
 	struct service_report report;
 	size_t backend_count;
 	size_t active, healthy, draining;  /* of the backends; the active ones own slots */
@@ -56,6 +59,7 @@ struct snapshot {
 	struct link_info links[CONFIG_MAX_INTERFACES];
 	size_t link_count;
 	bool withdrawn;
+	const char *unready; /* "" if this balancer should get traffic, else why not */
 	struct snapshot_service *services;
 	size_t service_count;
 	struct snapshot_backend *backends; /* the services' rows, end to end */

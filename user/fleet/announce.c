@@ -12,10 +12,10 @@
 #include "lib/state_file.h"
 #include "net/route_table.h"
 
-#define STATE_NAME "announce.json"
-
-enum {
-	STATE_VERSION = 1
+static const struct state_file stored = {
+	.name = "announce.json",
+	.version = 1,
+	.contents = "the notes of announced routes and of `ringlb withdraw`"
 };
 
 struct announce {
@@ -26,6 +26,7 @@ struct announce {
 	size_t count;
 	struct event *repair; /* pending from the first announce_set() */
 	bool failing;
+	struct error unsaved; /* empty, or why the last change is not on file */
 };
 
 static int load(struct announce *announce, const char *run_dir, struct error *err)
@@ -38,24 +39,22 @@ static int load(struct announce *announce, const char *run_dir, struct error *er
 	announce->table.protocol = ANNOUNCE_PROTOCOL;
 	announce->table.metric =
 		100000 + XXH64(announce->run_dir, strlen(announce->run_dir), 0) % 900000;
-	result = state_file_load(run_dir, STATE_NAME, STATE_VERSION, &state, err);
+	result = state_file_adopt(&stored, announce->run_dir, &state, err);
 	announce->table.id = json_integer_value(json_object_get(state, "table"));
 	announce->withdrawn = json_is_true(json_object_get(state, "withdrawn"));
 	json_decref(state);
 	return result;
 }
 
-static int record(struct announce *announce, uint32_t table, bool withdrawn, struct error *err)
+static void record(struct announce *announce, uint32_t table, bool withdrawn)
 {
 	json_t *state = json_pack("{s:I,s:b}", "table", (json_int_t)table, "withdrawn", withdrawn);
-	int result = state_file_save(announce->run_dir, STATE_NAME, STATE_VERSION, state, err);
 
+	if (!state_file_keep(&stored, announce->run_dir, state, &announce->unsaved))
+		*announce->unsaved.text = '\0';
 	json_decref(state);
-	if (!result) {
-		announce->table.id = table;
-		announce->withdrawn = withdrawn;
-	}
-	return result;
+	announce->table.id = table;
+	announce->withdrawn = withdrawn;
 }
 
 static int match(struct announce *announce, size_t count, struct error *err)
@@ -135,11 +134,13 @@ int announce_set(struct announce *announce, uint32_t table, const struct address
 	free(announce->addresses);
 	announce->addresses = set;
 	announce->count = count;
-	if (table != announce->table.id)
-		result = match(announce, 0, err)
-				 ?: record(announce, table, announce->withdrawn, err);
-	else if (same)
+	if (table != announce->table.id) {
+		result = match(announce, 0, err);
+		if (!result)
+			record(announce, table, announce->withdrawn);
+	} else if (same) {
 		return 0;
+	}
 	event_add(announce->repair, &(struct timeval){ .tv_sec = 1 });
 	return result ?: match(announce, count, err);
 }
@@ -151,8 +152,13 @@ int announce_withdraw(struct announce *announce, bool withdrawn, struct error *e
 		return error_set(err, -ENOENT,
 				 "this balancer announces no routes; give its configuration "
 				 "`announce: {table: N}`");
-	return record(announce, announce->table.id, withdrawn, err)
-		       ?: match(announce, announce->count, err);
+	record(announce, announce->table.id, withdrawn);
+	return match(announce, announce->count, err);
+}
+
+const char *announce_unsaved(const struct announce *announce)
+{
+	return *announce->unsaved.text ? announce->unsaved.text : NULL;
 }
 
 bool announce_withdrawn(const struct announce *announce)

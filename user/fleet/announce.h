@@ -26,6 +26,8 @@ int announce_set(struct announce *announce, uint32_t table, const struct address
 
 /* A withdrawn balancer has no routes, also after a restart. */
 int announce_withdraw(struct announce *announce, bool withdrawn, struct error *err);
+/* NULL, or why the last withdrawal or its end could not be stored, although it is in force. */
+const char *announce_unsaved(const struct announce *announce);
 bool announce_withdrawn(const struct announce *announce);
 
 /* With no daemon: both remove the routes, and the second also keeps the next daemon from adding

@@ -9,6 +9,24 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "lib/clock.h"
+
+enum {
+	LINE_SIZE = 2048,
+	RECENT_LINES = 16,
+	MOST_REPEATS = 10, /* of one line in a period */
+	PERIOD_SECONDS = 10,
+};
+
+struct recent_line {
+	char text[LINE_SIZE];
+	int level;
+	unsigned long count; /* 0: unused */
+	int64_t first;
+};
+
+static struct recent_line recent[RECENT_LINES];
+
 /* JOURNAL_STREAM is inherited, so it counts only while it names our own stderr. */
 static bool stderr_is_journal(void)
 {
@@ -35,9 +53,56 @@ static void print_stamped(int level, const char *text)
 	fprintf(stderr, "%s.%03ldZ %s%s\n", stamp, now.tv_nsec / 1000000, label, text);
 }
 
+static void print(int level, const char *text)
+{
+	if (stderr_is_journal())
+		fprintf(stderr, "<%d>%s\n", level, text);
+	else
+		print_stamped(level, text);
+}
+
+static void retire(struct recent_line *line)
+{
+	char text[LINE_SIZE + 64];
+
+	if (line->count > MOST_REPEATS) {
+		snprintf(text, sizeof(text), "%lu more times: %s", line->count - MOST_REPEATS,
+			 line->text);
+		print(line->level, text);
+	}
+	line->count = 0;
+}
+
+void log_flush_repeats(void)
+{
+	for (struct recent_line *line = recent; line < recent + RECENT_LINES; line++)
+		if (line->count && clock_now_ms() - line->first >= PERIOD_SECONDS * 1000L)
+			retire(line);
+}
+
+/* A new line takes the place of the one that has come least often. */
+static bool is_worn_out(int level, const char *text)
+{
+	struct recent_line *rarest = recent;
+
+	log_flush_repeats();
+	for (struct recent_line *line = recent; line < recent + RECENT_LINES; line++) {
+		if (line->count && !strcmp(line->text, text))
+			return ++line->count > MOST_REPEATS;
+		if (line->count < rarest->count)
+			rarest = line;
+	}
+	retire(rarest);
+	memcpy(rarest->text, text, strlen(text) + 1);
+	rarest->level = level;
+	rarest->count = 1;
+	rarest->first = clock_now_ms();
+	return false;
+}
+
 void log_event(int level, const char *format, ...)
 {
-	char text[2048];
+	char text[LINE_SIZE];
 	va_list args;
 
 	va_start(args, format);
@@ -46,8 +111,6 @@ void log_event(int level, const char *format, ...)
 	for (char *c = text; *c; c++)
 		if ((unsigned char)*c < ' ' || *c == 0x7f)
 			*c = '?';
-	if (stderr_is_journal())
-		fprintf(stderr, "<%d>%s\n", level, text);
-	else
-		print_stamped(level, text);
+	if (level > LOG_WARNING || !is_worn_out(level, text))
+		print(level, text);
 }

@@ -2,14 +2,21 @@
  * time, its socket is noted a moment later, and it counts until that descriptor is another file. */
 #include "daemon/metrics/conn_limit.h"
 
+#include <errno.h>
 #include <event2/bufferevent.h>
 #include <event2/listener.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/queue.h>
 #include <sys/stat.h>
 
 #include "lib/clock.h"
+#include "lib/log.h"
+
+enum {
+	ACCEPT_PAUSE_MS = 100
+};
 
 struct guest {
 	int fd;
@@ -22,7 +29,12 @@ struct conn_limit {
 	struct bufferevent *newcomer;
 	struct guest guests[CONN_LIMIT_MAX_CONNECTIONS]; /* oldest first */
 	size_t count;
+	bool starved;
+	LIST_ENTRY(conn_limit) link;
 };
+
+/* A listener's error callback gets the HTTP server's context, not ours. */
+static LIST_HEAD(, conn_limit) all;
 
 static ino_t socket_inode(int fd)
 {
@@ -73,9 +85,26 @@ static struct bufferevent *on_connection(struct event_base *base, void *context)
 	bufferevent_setwatermark(stream, EV_READ, 0, CONN_LIMIT_MAX_INPUT);
 	bufferevent_incref(stream);
 	conn_limit->newcomer = stream;
+	conn_limit->starved = false;
 	evconnlistener_disable(conn_limit->listener);
 	event_active(conn_limit->reopen, 0, 0);
 	return stream;
+}
+
+/* Without a descriptor for it, a connection stays queued and would wake the loop without end. */
+static void on_accept_error(struct evconnlistener *listener, void *http)
+{
+	struct conn_limit *conn_limit = LIST_FIRST(&all);
+
+	(void)http;
+	while (conn_limit->listener != listener)
+		conn_limit = LIST_NEXT(conn_limit, link);
+	if (!conn_limit->starved)
+		log_event(LOG_WARNING, "metrics: cannot accept a connection for now: %s",
+			  strerror(errno));
+	conn_limit->starved = true;
+	evconnlistener_disable(listener);
+	clock_arm(conn_limit->reopen, ACCEPT_PAUSE_MS);
 }
 
 struct conn_limit *conn_limit_new(struct event_base *base, struct evhttp *http,
@@ -91,6 +120,8 @@ struct conn_limit *conn_limit_new(struct event_base *base, struct evhttp *http,
 		free(conn_limit);
 		return NULL;
 	}
+	LIST_INSERT_HEAD(&all, conn_limit, link);
+	evconnlistener_set_error_cb(listener, on_accept_error);
 	evhttp_set_bevcb(http, on_connection, conn_limit);
 	return conn_limit;
 }
@@ -101,6 +132,7 @@ void conn_limit_free(struct conn_limit *conn_limit)
 		return;
 	if (conn_limit->newcomer)
 		bufferevent_decref(conn_limit->newcomer);
+	LIST_REMOVE(conn_limit, link);
 	event_free(conn_limit->reopen);
 	free(conn_limit);
 }

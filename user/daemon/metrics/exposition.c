@@ -9,16 +9,23 @@ enum {
 	LABEL_SIZE = 2 * CONFIG_NAME_SIZE
 };
 
+enum rows {
+	OF_SERVICES,
+	OF_BACKENDS,
+	OF_NAT_BACKENDS
+};
+
 /* A metric with a line for each service or backend, and the member of the row that it shows. */
 struct family {
 	const char *name, *help;
-	bool of_backends;
+	enum rows rows;
 	size_t offset, size;
 };
 
 #define MEMBER(type, member) offsetof(type, member), sizeof(((type *)0)->member)
-#define SERVICE(member) false, MEMBER(struct snapshot_service, member)
-#define BACKEND(member) true, MEMBER(struct snapshot_backend, member)
+#define SERVICE(member) OF_SERVICES, MEMBER(struct snapshot_service, member)
+#define BACKEND(member) OF_BACKENDS, MEMBER(struct snapshot_backend, member)
+#define NAT_BACKEND(member) OF_NAT_BACKENDS, MEMBER(struct snapshot_backend, member)
 
 static const struct family families[] = {
 	{ "service_packets_total", "Packets forwarded.", SERVICE(report.packets) },
@@ -26,6 +33,7 @@ static const struct family families[] = {
 	{ "service_drops_total", "Packets dropped.", SERVICE(report.dropped) },
 	{ "service_backends", "Backends, in any state.", SERVICE(backend_count) },
 	{ "service_active_backends", "Backends that take new flows.", SERVICE(active) },
+	{ "service_healthy_backends", "Backends that pass their check.", SERVICE(healthy) },
 	{ "service_slots", "Size of the table.", SERVICE(table_size) },
 	{ "service_watched_slots", "Slots whose flows are being tracked.",
 	  SERVICE(report.watched_slots) },
@@ -36,6 +44,11 @@ static const struct family families[] = {
 	{ "backend_weight", "The weight in force.", BACKEND(weight) },
 	{ "backend_slots", "Slots that the backend owns.", BACKEND(report.slots) },
 	{ "backend_flows", "Open flows on record.", BACKEND(report.flows) },
+	{ "backend_connections_total", "New connections.", BACKEND(report.opened) },
+	{ "backend_reply_packets_total", "Replies sent on to clients.",
+	  NAT_BACKEND(report.returned_packets) },
+	{ "backend_reply_bytes_total", "Bytes of the replies' IP packets.",
+	  NAT_BACKEND(report.returned_bytes) },
 };
 
 static uint64_t value_of(const struct family *family, const void *row)
@@ -131,6 +144,7 @@ static void print_daemon(struct evbuffer *out, const struct snapshot *snapshot)
 	metric_head(out, "build_info", "The release.");
 	metric_labelled(out, "build_info", "version", RINGLB_VERSION, 1);
 	metric_single(out, "withdrawn", "1 after `ringlb withdraw`.", snapshot->withdrawn);
+	metric_single(out, "ready", "1 while /healthz answers 200.", !*snapshot->unready);
 	metric_single(out, "interfaces", "Interfaces that are attached.", snapshot->link_count);
 	if (snapshot->link_count)
 		metric_head(out, "interface_info", "An attached interface and its XDP mode.");
@@ -138,6 +152,10 @@ static void print_daemon(struct evbuffer *out, const struct snapshot *snapshot)
 		evbuffer_add_printf(out, "ringlb_interface_info{interface=\"%s\",mode=\"%s\"} 1\n",
 				    LABEL(snapshot->links[i].name),
 				    config_xdp_mode_names[snapshot->links[i].mode]);
+	metric_head(out, "interface_up", "1 while an attached interface has a link.");
+	for (size_t i = 0; i < snapshot->link_count; i++)
+		metric_labelled(out, "interface_up", "interface", snapshot->links[i].name,
+				!snapshot->links[i].problem);
 }
 
 static void print_backends(struct evbuffer *out, const struct family *family,
@@ -146,10 +164,11 @@ static void print_backends(struct evbuffer *out, const struct family *family,
 	const char *label = LABEL(service->name);
 
 	for (size_t i = 0; i < service->backend_count; i++)
-		evbuffer_add_printf(out, "ringlb_%s{service=\"%s\",backend=\"%s\"} %" PRIu64 "\n",
-				    family->name, label,
-				    ADDRESS_TEXT(&service->backends[i].address),
-				    value_of(family, &service->backends[i]));
+		if (!service->backends[i].guest)
+			evbuffer_add_printf(
+				out, "ringlb_%s{service=\"%s\",backend=\"%s\"} %" PRIu64 "\n",
+				family->name, label, BACKEND_TEXT(&service->backends[i]),
+				value_of(family, &service->backends[i]));
 }
 
 /* One service's lines of one family. */
@@ -158,13 +177,13 @@ static void print_next(struct exposition *text, struct evbuffer *out)
 	const struct snapshot_service *service = &text->snapshot->services[text->service];
 	const struct family *family = &families[text->family];
 
-	if (!text->service && (!family->of_backends || text->snapshot->backend_count))
+	if (!text->service)
 		metric_head(out, family->name, family->help);
-	if (family->of_backends)
-		print_backends(out, family, service);
-	else
+	if (family->rows == OF_SERVICES)
 		metric_labelled(out, family->name, "service", service->name,
 				value_of(family, service));
+	else if (family->rows == OF_BACKENDS || service->translates)
+		print_backends(out, family, service);
 	if (++text->service == text->snapshot->service_count) {
 		text->service = 0;
 		text->family++;

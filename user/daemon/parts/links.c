@@ -1,25 +1,63 @@
 /* Keeps the wanted interfaces attached, and carries out `attach` and `detach`. */
 #include "daemon/state.h"
 
+struct links {
+	struct error trouble;
+};
+
+static int start(struct daemon *daemon, void *self, struct error *err)
+{
+	const struct interfaces_host host = { .pin_dir = daemon->options.pin_dir,
+					      .dataplane = daemon->dataplane,
+					      .routes = daemon->routes,
+					      .config = &daemon->config };
+
+	(void)self;
+	/* A start that fails here changes nothing of what an earlier daemon has left forwarding. */
+	return interfaces_exist(daemon->routes, daemon->file, err)
+		       ?: interfaces_open(&daemon->interfaces, &host, err);
+}
+
 static bool tick(struct daemon *daemon, void *self)
 {
 	(void)self;
-	return daemon_second_has_passed(daemon) &&
-	       interfaces_check(&daemon->interfaces, dataplane_program_fd(daemon->dataplane));
+	if (daemon_second_has_passed(daemon))
+		interfaces_tick(&daemon->interfaces);
+	return false;
 }
 
-const struct part part_links = { .tick = tick };
+static const char *unready(struct daemon *daemon, void *self)
+{
+	struct links *links = self;
+
+	return interfaces_can_forward(&daemon->interfaces, &links->trouble) ? NULL
+									    : links->trouble.text;
+}
+
+static void stop(struct daemon *daemon, void *self)
+{
+	(void)self;
+	interfaces_close(&daemon->interfaces);
+}
+
+const struct part part_links = {
+	.size = sizeof(struct links),
+	.start = start,
+	.tick = tick,
+	.unready = unready,
+	.stop = stop,
+};
 
 int request_attach(struct daemon *daemon, const struct request *request,
 		   struct control_reply *reply, struct error *err)
 {
-	int result = interfaces_attach(&daemon->interfaces, request->interface,
-				       dataplane_program_fd(daemon->dataplane), err);
+	struct error notice;
+	int result = interfaces_add(&daemon->interfaces, request->interface, &notice, err);
 
 	if (result)
 		return result;
-	if (*err->text)
-		control_add_json(reply->out, json_pack("{s:s}", "notice", err->text));
+	if (*notice.text)
+		control_set(reply, "notice", control_text(notice.text));
 	daemon_refresh(daemon);
 	return 0;
 }
@@ -27,7 +65,7 @@ int request_attach(struct daemon *daemon, const struct request *request,
 int request_detach(struct daemon *daemon, const struct request *request,
 		   struct control_reply *reply, struct error *err)
 {
-	int result = interfaces_detach(&daemon->interfaces, request->interface, err);
+	int result = interfaces_remove(&daemon->interfaces, request->interface, err);
 
 	(void)reply;
 	if (!result)

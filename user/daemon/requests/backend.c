@@ -1,107 +1,119 @@
 /* The `backend` requests: runtime changes on top of the file. */
-#include "config/overrides.h"
+#include <stdio.h>
+
 #include "daemon/state.h"
 #include "lib/log.h"
+#include "lib/text.h"
 
-/* The change is stored first: one that is in force is never lost to a kill. Takes over `next`. */
-static int keep_overrides(struct daemon *daemon, json_t *overrides, struct config *next,
-			  struct error *err)
+static void log_change(const char *command, const struct override_change *change)
 {
-	int result = overrides_save(daemon->options.run_dir, overrides, err);
-	struct error lost;
+	const struct endpoint *backend = &change->backend;
+	char weight[16] = "";
 
-	if (result) {
-		config_free(next);
-		return result;
-	}
-	parts_amend(daemon, next);
-	result = daemon_put_in_force(daemon, next, err);
-	if (result && overrides_save(daemon->options.run_dir, daemon->overrides, &lost))
-		log_event(LOG_ERR, "%s", lost.text);
-	if (!result) {
-		json_decref(daemon->overrides);
-		daemon->overrides = json_incref(overrides);
-	}
-	return result;
+	if (change->weight >= 0)
+		snprintf(weight, sizeof(weight), " %d", change->weight);
+	log_event(LOG_NOTICE, "%s%s%s%s%s%s", command, *change->service ? " " : "", change->service,
+		  backend->address.family ? " " : "",
+		  backend->address.family ? ENDPOINT_TEXT(&backend->address, backend->port) : "",
+		  weight);
 }
 
-static void log_change(const struct request *request)
+static bool takes_new_flows(const struct daemon *daemon, const char *name)
 {
-	const char *name = request_name(request->command);
+	const struct config_service *service = config_find_service(daemon->config, name);
+	struct backend_report report = { 0 };
 
-	if (!request->address.family)
-		log_event(LOG_NOTICE, "%s", name);
-	else if (request->weight < 0)
-		log_event(LOG_NOTICE, "%s %s %s", name, request->service,
-			  ADDRESS_TEXT(&request->address));
-	else
-		log_event(LOG_NOTICE, "%s %s %s %d", name, request->service,
-			  ADDRESS_TEXT(&request->address), request->weight);
+	for (size_t i = 0; service && !report.slots && i < service->backend_count; i++)
+		dataplane_backend_report(daemon->dataplane, service - daemon->config->services, i,
+					 &report);
+	return report.slots;
 }
 
-static int change_backend(struct daemon *daemon, const struct request *request,
-			  enum override_verb verb, struct error *err)
+static void warn_of_empty_service(const char *name, struct control_reply *reply)
 {
-	const struct override_change change = { verb, request->service, request->name,
-						request->address, request->weight };
+	struct error warning;
+
+	error_set(&warning, 0,
+		  "that was the last backend of service %s to take new connections; they are "
+		  "dropped until another is enabled, added or recovers",
+		  QUOTED(name));
+	log_event(LOG_WARNING, "%s", warning.text);
+	control_notice(reply, warning.text);
+}
+
+static int put_in_force(struct daemon *daemon, struct override_change *change,
+			struct error *unsaved, struct error *err)
+{
 	json_t *overrides = NULL;
 	struct config *next;
 	int result = daemon_combine(daemon, &next, err);
 
 	if (result)
 		return result;
-	result =
-		overrides_change(daemon->overrides, &change, next, daemon->config, &overrides, err);
-	if (!result)
-		result = overrides_apply(overrides, &change, next, err);
+	result = overrides_change(daemon->overrides, change, next, daemon->config, &overrides, err)
+			 ?: daemon_complete(daemon, overrides, change, next, err);
 	if (result)
 		config_free(next);
 	else
-		result = keep_overrides(daemon, overrides, next, err);
+		result = daemon_set_overrides(daemon, overrides, next, unsaved, err);
 	json_decref(overrides);
-	if (!result)
-		log_change(request);
 	return result;
+}
+
+static int change_backend(struct daemon *daemon, const struct request *request,
+			  enum override_verb verb, struct control_reply *reply, struct error *err)
+{
+	struct override_change change = { .verb = verb,
+					  .service = request->service,
+					  .name = request->name,
+					  .backend = request_backend(request),
+					  .weight = request->weight,
+					  .backup = request->backup };
+	bool took_new_flows = takes_new_flows(daemon, request->service);
+	struct error unsaved;
+	int result = put_in_force(daemon, &change, &unsaved, err);
+
+	if (result)
+		return result;
+	log_change(request_name(request->command), &change);
+	control_notice(reply, unsaved.text);
+	if (took_new_flows && !takes_new_flows(daemon, request->service))
+		warn_of_empty_service(request->service, reply);
+	return 0;
 }
 
 int request_backend_add(struct daemon *daemon, const struct request *request,
 			struct control_reply *reply, struct error *err)
 {
-	(void)reply;
-	return change_backend(daemon, request, OVERRIDE_ADD, err);
+	return change_backend(daemon, request, OVERRIDE_ADD, reply, err);
 }
 
 int request_backend_remove(struct daemon *daemon, const struct request *request,
 			   struct control_reply *reply, struct error *err)
 {
-	(void)reply;
-	return change_backend(daemon, request, OVERRIDE_REMOVE, err);
+	return change_backend(daemon, request, OVERRIDE_REMOVE, reply, err);
 }
 
 int request_backend_drain(struct daemon *daemon, const struct request *request,
 			  struct control_reply *reply, struct error *err)
 {
-	(void)reply;
-	return change_backend(daemon, request, OVERRIDE_DRAIN, err);
+	return change_backend(daemon, request, OVERRIDE_DRAIN, reply, err);
 }
 
 int request_backend_enable(struct daemon *daemon, const struct request *request,
 			   struct control_reply *reply, struct error *err)
 {
-	(void)reply;
-	return change_backend(daemon, request, OVERRIDE_ENABLE, err);
+	return change_backend(daemon, request, OVERRIDE_ENABLE, reply, err);
 }
 
 int request_backend_weight(struct daemon *daemon, const struct request *request,
 			   struct control_reply *reply, struct error *err)
 {
-	(void)reply;
-	return change_backend(daemon, request, OVERRIDE_WEIGHT, err);
+	return change_backend(daemon, request, OVERRIDE_WEIGHT, reply, err);
 }
 
 int request_backend_reset(struct daemon *daemon, const struct request *request,
 			  struct control_reply *reply, struct error *err)
 {
-	(void)reply;
-	return change_backend(daemon, request, OVERRIDE_RESET, err);
+	return change_backend(daemon, request, OVERRIDE_RESET, reply, err);
 }

@@ -7,12 +7,15 @@
 int request_config(struct daemon *daemon, const struct request *request,
 		   struct control_reply *reply, struct error *err)
 {
-	char *yaml = config_to_yaml(daemon->config);
+	char *yaml = reply->for_root ? config_to_yaml(daemon->config)
+				     : config_to_public_yaml(daemon->config);
 
 	(void)request;
 	if (!yaml)
 		return error_system(err, -ENOMEM, "cannot write out the configuration");
-	control_add_json(reply->out, json_pack("{s:s}", "yaml", yaml));
+	control_set(reply, "yaml", json_string(yaml));
+	if (!reply->for_root)
+		control_set(reply, "secrets_hidden", json_true());
 	free(yaml);
 	return 0;
 }

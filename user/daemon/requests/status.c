@@ -4,9 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "config/overrides.h"
 #include "daemon/state.h"
-#include "lib/text.h"
 
 struct printing {
 	struct snapshot *snapshot;
@@ -27,7 +25,19 @@ static void add_text_field(struct evbuffer *out, const char *key, const char *te
 		evbuffer_add_printf(out, "\"\"");
 }
 
-static void add_backend(const struct snapshot_backend *backend, struct evbuffer *out)
+static void add_number(struct evbuffer *out, const char *key, uint64_t value)
+{
+	evbuffer_add_printf(out, ", \"%s\": %" PRIu64, key, value);
+}
+
+static void add_translation(const struct snapshot_backend *backend, struct evbuffer *out)
+{
+	add_number(out, "reply_packets", backend->report.returned_packets);
+	add_number(out, "reply_bytes", backend->report.returned_bytes);
+}
+
+static void add_backend(const struct snapshot_service *service,
+			const struct snapshot_backend *backend, struct evbuffer *out)
 {
 	const struct backend_report *report = &backend->report;
 
@@ -38,6 +48,15 @@ static void add_backend(const struct snapshot_backend *backend, struct evbuffer 
 		ADDRESS_TEXT(&backend->address), backend->weight,
 		dataplane_state_name(report->state), truth(report->healthy), report->slots,
 		report->flows, report->packets, report->bytes);
+	add_number(out, "connections", report->opened);
+	if (service->translates)
+		add_translation(backend, out);
+	if (backend->port)
+		add_number(out, "port", backend->port);
+	if (backend->backup)
+		evbuffer_add_printf(out, ", \"backup\": true");
+	if (backend->guest)
+		evbuffer_add_printf(out, ", \"guest\": true");
 	if (*backend->name)
 		add_text_field(out, "name", backend->name);
 	if (*backend->diagnosis.next_hop_problem)
@@ -72,14 +91,17 @@ static void add_service(const struct snapshot_service *service, struct evbuffer 
 	evbuffer_add_printf(out,
 			    ", \"recording\": %s, \"forward\": \"%s\", \"digest\": \"%s\", "
 			    "\"size\": %u, \"watched_slots\": %u, \"packets\": %" PRIu64
-			    ", \"bytes\": %" PRIu64 ", \"dropped\": %" PRIu64 ", \"backends\": [",
+			    ", \"bytes\": %" PRIu64 ", \"dropped\": %" PRIu64,
 			    truth(service->recording), forward_mode(service->forward)->name,
 			    service->digest, service->table_size, report->watched_slots,
 			    report->packets, report->bytes, report->dropped);
+	if (service->persistence)
+		evbuffer_add_printf(out, ", \"persistence\": %g", service->persistence / 1e3);
+	evbuffer_add_printf(out, ", \"backends\": [");
 	for (size_t i = 0; i < service->backend_count; i++) {
 		if (i)
 			evbuffer_add_printf(out, ", ");
-		add_backend(&service->backends[i], out);
+		add_backend(service, &service->backends[i], out);
 	}
 	evbuffer_add_printf(out, "]}");
 }
@@ -92,6 +114,8 @@ static void add_interfaces(const struct snapshot *snapshot, struct evbuffer *out
 	for (size_t i = 0; i < snapshot->link_count; i++) {
 		evbuffer_add_printf(out, "%s{\"name\": ", i ? ", " : "");
 		control_add_text(out, links[i].name);
+		if (links[i].problem)
+			add_text_field(out, "problem", links[i].problem);
 		evbuffer_add_printf(out, ", \"mode\": \"%s\", \"prog_id\": %u}",
 				    config_xdp_mode_names[links[i].mode], links[i].prog_id);
 	}
@@ -107,13 +131,15 @@ static void add_totals(const struct dataplane_totals *totals, struct evbuffer *o
 		", \"flow_table_full\": %" PRIu64 ", \"sweeps\": %" PRIu64
 		", \"table_builds\": %" PRIu64 ", \"map_bytes\": %" PRIu64 ", \"drops\": {",
 		totals->outcomes[LB_FORWARDED],
-		totals->outcomes[LB_REPLIED_PING] + totals->outcomes[LB_REPLIED_TOO_BIG],
+		totals->outcomes[LB_REPLIED_PING] + totals->outcomes[LB_REPLIED_TOO_BIG] +
+			totals->outcomes[LB_REPLIED_RESET],
 		totals->outcomes[LB_PASSED], totals->flows, totals->max_flows,
 		totals->flow_table_full, totals->sweeps, totals->table_builds, totals->map_bytes);
 	for (int drop = LB_FIRST_DROP; drop < LB_OUTCOME_COUNT; drop++)
 		evbuffer_add_printf(out, "%s\"%s\": %" PRIu64, drop == LB_FIRST_DROP ? "" : ", ",
 				    dataplane_outcome_name(drop), totals->outcomes[drop]);
 	evbuffer_add_printf(out, "}");
+	add_number(out, "returned", totals->outcomes[LB_RETURNED]);
 }
 
 static void add_head(const struct snapshot *snapshot, struct evbuffer *out)
@@ -123,6 +149,9 @@ static void add_head(const struct snapshot *snapshot, struct evbuffer *out)
 
 	evbuffer_add_printf(out, "{\"version\": \"" RINGLB_VERSION "\", \"withdrawn\": %s",
 			    truth(snapshot->withdrawn));
+	evbuffer_add_printf(out, ", \"ready\": %s", truth(!*snapshot->unready));
+	if (*snapshot->unready)
+		add_text_field(out, "not_ready", snapshot->unready);
 	add_interfaces(snapshot, out);
 	add_totals(&snapshot->totals, out);
 	json_object_foreach(snapshot->sections, key, section) {
@@ -169,8 +198,7 @@ int request_status(struct daemon *daemon, const struct request *request,
 	struct printing *printing;
 
 	if (*request->service && !only)
-		return error_set(err, -ENOENT, "no service %s; `ringlb status` lists them",
-				 QUOTED(request->service));
+		return daemon_no_service(request->service, err);
 	printing = calloc(1, sizeof(*printing));
 	if (printing)
 		printing->snapshot = daemon_snapshot(daemon, &scope);
@@ -178,8 +206,6 @@ int request_status(struct daemon *daemon, const struct request *request,
 		free(printing);
 		return error_system(err, -ENOMEM, "cannot report the status");
 	}
-	snapshot_add_section(printing->snapshot, "runtime_changes",
-			     json_integer((json_int_t)overrides_count(daemon->overrides)));
 	add_head(printing->snapshot, reply->out);
 	reply->stream = (struct control_stream){ add_services, release, printing };
 	return 0;
