@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import resource
 import shutil
 import signal
 import time
@@ -59,7 +60,8 @@ def test_removed_folders_are_put_back_with_all_that_they_held(echo_lab):
         shutil.rmtree(balancer.pin_dir)
         shutil.rmtree(balancer.run_dir)
         assert pool.check() == []
-        wait_for(lambda: all(path.exists() for path in before), "the files and pins")
+        for path in before:
+            wait_for(path.exists, str(path))
         assert state(balancer, WEB1) == "draining"
         second = balancer.ringlb("run", "-c", balancer.config_path, check=False)
         assert second.returncode == 1 and "already" in second.stderr
@@ -179,7 +181,7 @@ def test_running_out_of_descriptors_withdraws_nothing_and_does_not_spin(lab):
         fields = Path(f"/proc/{pid}/stat").read_text().split()
         return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
 
-    balancer.run("prlimit", f"--pid={pid}", "--nofile=3:")
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, 256))
     with balancer.connect() as waiting, balancer.socket(4) as scraper:
         waiting.sendall(b'{"command": "status"}\n')
         scraper.connect(("127.0.0.1", 9465))
@@ -187,7 +189,7 @@ def test_running_out_of_descriptors_withdraws_nothing_and_does_not_spin(lab):
         time.sleep(2.5)
         assert cpu_seconds() - before < 0.5 and announced(balancer)
         assert len(daemon.log()) < 10000 and "gone" not in daemon.log()
-        balancer.run("prlimit", f"--pid={pid}", "--nofile=256:")
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, (256, 256))
         with waiting.makefile() as reader:
             assert json.loads(reader.readline())["ready"]
     assert http_get(balancer, "127.0.0.1", 9465, "/healthz") == "ok"
