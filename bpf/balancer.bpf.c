@@ -13,38 +13,62 @@
 #include "fast_path.h"
 #include "general.h"
 
-/* The commonest packet, TCP over IPv4 and not tracked, is balanced in the entry point itself and
- * keeps the registers to itself. Each other kind has a function. */
-#define PLAIN_PATH(name, family, protocol)                                                         \
-	LB_STEP name(struct xdp_md *ctx)                                                           \
-	{                                                                                          \
-		return balance_plain(ctx, (struct plain_kind){ family, protocol, false, 0 });      \
-	}
+/* VLAN_TAG for the two types of tag, and 0 for the two of IP. A branch would have the verifier
+ * follow all the rest twice. */
+LB_INLINE __u64 guess_tag_size(__be16 type)
+{
+	__u64 size = type >> 5 & ~type & VLAN_TAG;
 
-PLAIN_PATH(balance_tcp4, 4, LB_TCP)
-PLAIN_PATH(balance_udp4, 4, LB_UDP)
-PLAIN_PATH(balance_tcp6, 6, LB_TCP)
-PLAIN_PATH(balance_udp6, 6, LB_UDP)
+	OPAQUE(size);
+	return size;
+}
+
+/* Each kind has its own copy of the fast path. All lie in the entry point, since on some CPUs a
+ * call costs a fifth as much as the whole way. */
+LB_INLINE int balance_by_kind(struct xdp_md *ctx)
+{
+	const __u8 *frame = (void *)(long)ONCE(ctx->data), *end = (void *)(long)ONCE(ctx->data_end);
+	const struct ip4_header *ip4;
+	const struct ip6_header *ip6;
+	__be16 first, type;
+	__u64 tag_size;
+
+	if (RARELY(frame + ETH_HLEN > end))
+		return NOT_PLAIN;
+	first = ((const struct ethhdr *)frame)->h_proto;
+	tag_size = guess_tag_size(first);
+	frame += tag_size;
+	if (RARELY(frame + LEAST_PLAIN > end))
+		return NOT_PLAIN;
+	type = ((const struct ethhdr *)frame)->h_proto;
+	ip4 = (const void *)(frame + ETH_HLEN);
+	ip6 = (const void *)(frame + ETH_HLEN);
+	if (RARELY(type != first) && !is_vlan(first))
+		return NOT_PLAIN;
+	if (type == ether_type(4) && ip4->protocol == IPPROTO_UDP)
+		return balance_plain(ctx, frame, end,
+				     (struct plain_kind){ 4, LB_UDP, false, tag_size });
+	if (type == ether_type(4) && ip4->protocol == IPPROTO_TCP)
+		return balance_plain(ctx, frame, end,
+				     (struct plain_kind){ 4, LB_TCP, false, tag_size });
+	if (type == ether_type(6) && ip6->next == IPPROTO_TCP)
+		return balance_plain(ctx, frame, end,
+				     (struct plain_kind){ 6, LB_TCP, false, tag_size });
+	if (type == ether_type(6) && ip6->next == IPPROTO_UDP)
+		return balance_plain(ctx, frame, end,
+				     (struct plain_kind){ 6, LB_UDP, false, tag_size });
+	return NOT_PLAIN;
+}
 
 LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 {
 	const __u8 *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
-	const __be16 *type = (const void *)(frame + offsetof(struct ethhdr, h_proto));
-	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
-	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
 	int action;
 
-	if (RARELY((const __u8 *)(ip4 + 1) > end))
+	if (RARELY(frame + LEAST_PLAIN > end || !mac_is_surely_ours(ctx, frame)))
 		return NOT_PLAIN;
-	if (RARELY(*type != ether_type(4))) {
-		if (*type != ether_type(6) || !is_transport(ip6->next))
-			return NOT_PLAIN;
-		return ip6->next == IPPROTO_TCP ? balance_tcp6(ctx) : balance_udp6(ctx);
-	}
-	if (RARELY(ip4->protocol != IPPROTO_TCP))
-		return ip4->protocol == IPPROTO_UDP ? balance_udp4(ctx) : NOT_PLAIN;
-	action = balance_plain(ctx, (struct plain_kind){ 4, LB_TCP, true, 0 });
-	return RARELY(action == NOT_SIMPLE) ? balance_tcp4(ctx) : action;
+	action = balance_simple(ctx, frame, end);
+	return RARELY(action == NOT_SIMPLE) ? balance_by_kind(ctx) : action;
 }
 
 SEC("xdp.frags")

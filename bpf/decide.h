@@ -10,10 +10,9 @@
 
 /* Chooses a backend of pkt->decision.service. Under NAT that is only the one for a new connection.
  */
-LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
+LB_STEP decide_backend(struct lb_packet *pkt, __u32 event, __u32 named)
 {
 	const struct lb_service *service;
-	__u32 seat;
 
 	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
 		return LB_DROP_NO_BACKEND;
@@ -22,9 +21,8 @@ LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
 		return LB_DROP_NO_BACKEND;
 	if (pkt->ip.piece_offset)
 		return LB_FORWARDED;
-	seat = event == LB_UDP && service->quic_count ? quic_seat(ctx, pkt) : LB_NOBODY;
-	if (seat) {
-		pkt->decision.seat = seat;
+	if (named) {
+		pkt->decision.seat = named & ~QUIC_KNOWN;
 		pkt->decision.choice = LB_CHOICE_QUIC;
 	} else if (!SERVICE_USES(service, LB_FEATURE_NAT)) {
 		general_choose(service, &pkt->flow, event, &pkt->decision);
@@ -35,26 +33,26 @@ LB_STEP decide_backend(struct xdp_md *ctx, struct lb_packet *pkt, __u32 event)
 /* Replaces the packet's flow by that of the reply which the error quotes. */
 LB_STEP decide_quoted_flow(struct xdp_md *ctx, struct lb_packet *pkt)
 {
-	struct lb_ip quoted = { 0 };
 	struct port_pair ports;
 
 	if (!pkt || !ip_is_whole(&pkt->ip, 0) ||
 	    !parse_ip(ctx, pkt->ip.transport + sizeof(struct icmp_header), pkt->flow.family,
-		      &quoted))
+		      &pkt->quoted))
 		return LB_DROP_MALFORMED;
-	if (quoted.source[0] != pkt->flow.service[0] || quoted.source[1] != pkt->flow.service[1])
+	if (pkt->quoted.source[0] != pkt->flow.service[0] ||
+	    pkt->quoted.source[1] != pkt->flow.service[1])
 		return LB_PASSED;
-	if (quoted.broken)
+	if (pkt->quoted.broken)
 		return LB_DROP_MALFORMED;
-	if (quoted.piece_offset || !is_transport(quoted.protocol))
+	if (pkt->quoted.piece_offset || !is_transport(pkt->quoted.protocol))
 		return LB_PASSED;
-	if (!ip_is_whole(&pkt->ip, quoted.transport - pkt->ip.transport + sizeof(ports)) ||
-	    !FRAME_READ(ctx, quoted.transport, &ports))
+	if (!ip_is_whole(&pkt->ip, pkt->quoted.transport - pkt->ip.transport + sizeof(ports)) ||
+	    !FRAME_READ(ctx, pkt->quoted.transport, &ports))
 		return LB_DROP_MALFORMED;
-	__builtin_memcpy(pkt->flow.client, quoted.destination, sizeof(pkt->flow.client));
+	__builtin_memcpy(pkt->flow.client, pkt->quoted.destination, sizeof(pkt->flow.client));
 	pkt->flow.client_port = ports.destination;
 	pkt->flow.service_port = ports.source;
-	pkt->flow.protocol = quoted.protocol;
+	pkt->flow.protocol = pkt->quoted.protocol;
 	return LB_FORWARDED;
 }
 
@@ -81,11 +79,11 @@ LB_INLINE enum lb_outcome decide_icmp(struct xdp_md *ctx, struct lb_packet *pkt)
 		return LB_PASSED;
 	outcome = admit_any(pkt, protocol | TRACK_ONLY_ASKS);
 	return outcome != LB_FORWARDED ? outcome
-				       : decide_backend(ctx, pkt, protocol | TRACK_ONLY_ASKS);
+				       : decide_backend(pkt, protocol | TRACK_ONLY_ASKS, LB_NOBODY);
 }
 
 /* A fragment without ports. If it comes first, only an address's sole service can take it. */
-LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_packet *pkt)
+LB_INLINE enum lb_outcome decide_later_piece(struct lb_packet *pkt)
 {
 	__u32 sole = service_by_protocol(pkt->ports, pkt->ip.protocol);
 	__u32 event = protocol_index(pkt->ip.protocol) | TRACK_ONLY_ASKS;
@@ -103,7 +101,7 @@ LB_INLINE enum lb_outcome decide_later_piece(struct xdp_md *ctx, struct lb_packe
 	outcome = admit_any(pkt, event);
 	if (outcome != LB_FORWARDED)
 		return outcome;
-	decide_backend(ctx, pkt, event);
+	decide_backend(pkt, event, LB_NOBODY);
 	if (fragment_lead(pkt))
 		fragment_follow(pkt);
 	return pkt->decision.service ? LB_FORWARDED : LB_PASSED;
@@ -113,6 +111,7 @@ LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_packet 
 {
 	enum lb_protocol protocol = protocol_index(pkt->ip.protocol);
 	enum lb_outcome outcome = LB_FORWARDED;
+	__u32 event, named = LB_NOBODY;
 	struct port_pair ports;
 
 	if (!service_by_protocol(pkt->ports, pkt->ip.protocol))
@@ -126,14 +125,17 @@ LB_INLINE enum lb_outcome decide_transport(struct xdp_md *ctx, struct lb_packet 
 	pkt->decision.service = service_by_port(pkt->ports, protocol, ports.destination);
 	if (pkt->decision.service && !parse_transport(ctx, pkt))
 		return LB_DROP_MALFORMED;
-	if (pkt->decision.service)
-		outcome = admit_any(pkt, track_event_of(protocol, pkt->tcp_flags));
+	event = track_event_of(protocol, pkt->tcp_flags);
+	if (pkt->decision.service) {
+		named = protocol == LB_UDP ? quic_seat(ctx, pkt) : LB_NOBODY;
+		outcome = admit_any(pkt, event | quic_event(named));
+	}
 	if (outcome != LB_FORWARDED)
 		return outcome;
 	if (pkt->decision.service && pkt->ip.is_piece && fragment_follow(pkt))
 		return LB_FORWARDED;
 	if (pkt->decision.service)
-		decide_backend(ctx, pkt, track_event_of(protocol, pkt->tcp_flags));
+		decide_backend(pkt, event, named);
 	if (pkt->ip.is_piece && fragment_lead(pkt))
 		fragment_follow(pkt);
 	return pkt->decision.service ? LB_FORWARDED : LB_PASSED;
@@ -155,6 +157,6 @@ LB_STEP decide(struct xdp_md *ctx, struct lb_packet *pkt)
 	if (pkt->ip.protocol == icmp_protocol(pkt->flow.family))
 		return decide_icmp(ctx, pkt);
 	if (pkt->ip.piece_offset)
-		return decide_later_piece(ctx, pkt);
+		return decide_later_piece(pkt);
 	return decide_transport(ctx, pkt);
 }

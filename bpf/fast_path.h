@@ -1,6 +1,6 @@
-/* The way of most packets: untagged, whole TCP or UDP with no IP options. It takes the general
- * path's steps, inlined for one family. Anything unusual gives NOT_PLAIN with the frame unchanged,
- * and the general path starts again from the beginning.
+/* The way of most packets: whole TCP or UDP with no IP options and at most one VLAN tag. It takes
+ * the general path's steps, inlined for one family. Anything unusual gives NOT_PLAIN with the frame
+ * unchanged, and the general path starts again from the beginning.
  *
  * Two things cost most here. One is a call, whose return some CPUs' mitigations make as dear as a
  * hundred instructions. The other is a value that does not fit BPF's few registers, so fields are
@@ -9,9 +9,28 @@
 
 #include "admit.h"
 #include "nat/nat.h"
+#include "quic.h"
 #include "report.h"
 #include "seat.h"
 #include "second_chance.h"
+
+LB_INLINE bool has_plain_header(const struct ip4_header *ip, __u8 family)
+{
+	if (family == 6)
+		return ip->version_length >> 4 == 6;
+	return ip->version_length == IP4_PLAIN &&
+	       !(ip->fragment & bpf_htons(IP4_MORE | IP4_OFFSET));
+}
+
+/* That, and also that the frame is untagged TCP over IPv4, in two comparisons. */
+LB_INLINE bool has_simple_header(const __u8 *frame)
+{
+	const __u32 *words = (const void *)(frame + offsetof(struct ethhdr, h_proto));
+
+	return (words[2] & bpf_htonl((IP4_MORE | IP4_OFFSET) << 16 | 0xff)) ==
+		       bpf_htonl(IPPROTO_TCP) &&
+	       (words[0] & bpf_htonl(0xffffff00)) == bpf_htonl(ETH_P_IP << 16 | IP4_PLAIN << 8);
+}
 
 /* Sets the number of bytes that follow the IP packet. */
 LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind kind, __u32 *padding)
@@ -26,9 +45,7 @@ LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind ki
 	if (RARELY((kind.protocol == LB_TCP ? (const __u8 *)(tcp + 1) : (const __u8 *)(udp + 1)) >
 		   end))
 		return false;
-	if (RARELY(kind.family == 6 ? ip4->version_length >> 4 != 6
-				    : ip4->version_length != IP4_PLAIN ||
-					      ip4->fragment & bpf_htons(IP4_MORE | IP4_OFFSET)))
+	if (RARELY(!kind.only_simple && !has_plain_header(ip4, kind.family)))
 		return false;
 	length = plain_inner(frame, kind.family).length;
 	*padding = size - ETH_HLEN - length;
@@ -38,107 +55,177 @@ LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind ki
 	return kind.protocol == LB_TCP ? tcp_fits(tcp, length) : udp_fits(udp, length);
 }
 
+LB_INLINE bool plain_opens(const __u8 *frame, struct plain_kind kind)
+{
+	const struct tcp_start *tcp = plain_transport(frame, kind.family);
+
+	return kind.protocol == LB_TCP &&
+	       (tcp->flags & (TCP_SYN | TCP_ACK | TCP_FIN | TCP_RST)) == TCP_SYN;
+}
+
 LB_INLINE __u32 plain_match(const __u8 *frame, struct plain_kind kind)
 {
 	struct lb_flow flow = plain_flow(frame, kind);
-	const struct lb_address *entry;
 
-	if (RARELY(!address_find(kind.family, flow.service, &entry)))
-		return 0;
-	return service_match(entry, kind.protocol, plain_flow(frame, kind).service_port);
+	return kind.only_simple ? service_of(&flow) : service_of_briefly(&flow);
 }
 
-LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service,
-			 const struct lb_backend *backend, const struct lb_inner *inner,
-			 const struct lb_decision *decision)
+LB_INLINE int plain_drop(enum lb_outcome outcome, const struct lb_service *service)
 {
-	struct lb_tunnel tunnel = { .entropy = decision->entropy, .service = service };
-	enum lb_outcome outcome = send_rewrite(ctx, backend, inner, &tunnel);
-
-	if (RARELY(outcome != LB_FORWARDED))
-		return report_outcome(outcome, arena_offset(service));
-	if (RARELY(!send_tags(ctx, backend)))
-		return report_outcome(LB_DROP_NO_HEADROOM, arena_offset(service));
-	return send_off(ctx, backend, inner->length);
+	if (outcome == LB_DROP_NO_HEADROOM) { /* the frame may have changed */
+		report_outcome(outcome, arena_offset(service));
+		return XDP_DROP;
+	}
+	return report_plain(outcome, arena_offset(service)) == NOT_PLAIN ? NOT_PLAIN : XDP_DROP;
 }
 
 /* The copies keep the originals out of memory. */
-LB_INLINE int plain_send_with_hops(struct xdp_md *ctx, struct lb_inner inner,
-				   struct lb_decision decision)
+LB_INLINE enum lb_outcome plain_any_hops(struct xdp_md *ctx, const struct lb_service *service,
+					 struct lb_inner inner, struct lb_decision decision)
 {
-	int action = send_with_hops(ctx, &inner, &decision);
+	decision.service = arena_offset(service);
+	return send_with_hops(ctx, &inner, &decision, GUE_MAX_HOPS);
+}
 
-	return RARELY(action < 0) ? report_outcome(-action, decision.service) : action;
+LB_INLINE enum lb_outcome plain_rewrite(struct xdp_md *ctx, const struct lb_service *service,
+					const struct lb_backend *backend, struct plain_kind kind,
+					const struct lb_inner *inner,
+					const struct lb_decision *decision)
+{
+	struct lb_tunnel tunnel = { .entropy = decision->entropy,
+				    .service = service,
+				    .untagged = kind.only_simple };
+	struct lb_hops hops;
+
+	if (kind.only_simple || !service->hops)
+		return send_rewrite(ctx, backend, inner, &tunnel);
+	if (backend->method == LB_SEND_GUE4 && hops_whole(service, decision, &hops))
+		return hops_wrap(ctx, backend, inner, tunnel, hops, 4, true);
+	return plain_any_hops(ctx, service, *inner, *decision);
+}
+
+/* For a packet whose seat is chosen. */
+LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service, const __u8 *frame,
+			 struct plain_kind kind, __u32 padding, const struct lb_decision *decision)
+{
+	const struct lb_backend *backend = backend_at(service, decision->seat);
+	struct lb_inner inner = plain_inner(frame, kind.family);
+	bool opens = plain_opens(frame, kind);
+	enum lb_outcome outcome;
+
+	inner.start += kind.tag_size;
+	inner.padding = padding;
+	if (RARELY(inner.length > backend->max_length))
+		return backend->method ? NOT_PLAIN : plain_drop(LB_DROP_NO_BACKEND, service);
+	outcome = plain_rewrite(ctx, service, backend, kind, &inner, decision);
+	if (RARELY(outcome != LB_FORWARDED))
+		return plain_drop(outcome, service);
+	count_sent(backend, inner.length, opens);
+	return send_action(ctx, backend->ifindex);
+}
+
+/* After choose_slot(). `named` is what a QUIC id has given. False gives the packet up. */
+LB_INLINE bool plain_seat(const struct lb_service *service, const __u8 *frame,
+			  struct plain_kind kind, __u32 named, struct lb_decision *decision)
+{
+	if (!named)
+		return plain_choose(service, frame, kind, decision);
+	if (RARELY(service->hops) && !choose_owner(service, decision))
+		return false;
+	decision->seat = named & ~QUIC_KNOWN;
+	return true;
+}
+
+/* For a packet that has its service. */
+LB_INLINE int plain_serve(struct xdp_md *ctx, const struct lb_service *service, const __u8 *frame,
+			  struct plain_kind kind, __u32 padding)
+{
+	struct lb_decision decision = { 0 };
+	__u32 named = LB_NOBODY;
+	enum lb_outcome outcome;
+	struct lb_flow flow;
+
+	if (kind.protocol == LB_UDP && service->quic_count &&
+	    !quic_plain_seat(service, plain_transport(frame, kind.family),
+			     (void *)(long)ONCE(ctx->data_end), &named))
+		return NOT_PLAIN;
+	if (is_guarded(service)) {
+		flow = plain_flow(frame, kind);
+		outcome = admit(service, &flow, plain_event(frame, kind) | quic_event(named),
+				&decision);
+		if (outcome != LB_FORWARDED)
+			return plain_drop(outcome, service);
+	}
+	if (SERVICE_USES(service, LB_FEATURE_NAT))
+		return nat_plain_forward(ctx, kind, arena_offset(service));
+	flow = plain_flow(frame, kind);
+	choose_slot(service, &flow, &decision);
+	if (RARELY(!plain_seat(service, frame, kind, named, &decision)))
+		return NOT_PLAIN;
+	return plain_send(ctx, service, frame, kind, padding, &decision);
 }
 
 LB_INLINE int plain_unmatched(struct xdp_md *ctx, struct plain_kind kind)
 {
-	return FEATURE_ON(LB_FEATURE_NAT) ? nat_plain_reply(ctx, kind)
-					  : report_outcome(LB_PASSED, 0);
-}
+	const struct lb_trace_filter *filter = &arena()->trace;
 
-LB_INLINE enum lb_outcome plain_admit(const struct lb_service *service, const __u8 *frame,
-				      struct plain_kind kind, struct lb_decision *decision)
-{
-	struct lb_flow flow;
-
-	if (!is_guarded(service))
-		return LB_FORWARDED;
-	flow = plain_flow(frame, kind);
-	return admit(service, &flow, plain_event(frame, kind), decision);
-}
-
-/* For an admitted packet under direct return. */
-LB_INLINE int plain_forward(struct xdp_md *ctx, const struct lb_service *service, const __u8 *frame,
-			    struct plain_kind kind, __u32 padding, struct lb_decision *decision)
-{
-	struct lb_flow flow = plain_flow(frame, kind);
-	const struct lb_backend *backend;
-	struct lb_inner inner;
-
-	choose_slot(service, &flow, decision);
-	if (kind.only_simple && RARELY(!choose_owner(service, decision) || decision->watched))
-		return NOT_SIMPLE;
-	if (!kind.only_simple && RARELY(!plain_choose(service, frame, kind, decision)))
+	if (!FEATURE_ON(LB_FEATURE_NAT))
+		return report_plain(LB_PASSED, 0);
+	if (RARELY(arena()->tracing) && !filter->drops_only && trace_has_allowance(filter))
 		return NOT_PLAIN;
-	inner = plain_inner(frame, kind.family);
-	inner.padding = padding;
-	backend = backend_at(service, decision->seat);
-	if (RARELY(inner.length > backend->max_length))
-		return NOT_PLAIN;
-	if (RARELY(plain_event(frame, kind) == TRACK_OPENS))
-		count_opened(backend);
-	if (!kind.only_simple && service->hops)
-		return plain_send_with_hops(ctx, inner, *decision);
-	return plain_send(ctx, service, backend, &inner, decision);
+	return nat_plain_reply(ctx, kind);
 }
 
-LB_INLINE int balance_plain(struct xdp_md *ctx, struct plain_kind kind)
+/* Reads `features` and the byte of `always` that follows it at once. */
+LB_INLINE bool has_more_to_it(const struct lb_service *service)
 {
-	const __u8 *frame = plain_frame(ctx, kind), *end = (void *)(long)ctx->data_end;
+	_Static_assert(offsetof(struct lb_service, always[LB_TCP]) ==
+			       offsetof(struct lb_service, features) + 1,
+		       "neighbours");
+	return *(const __u16 *)((const __u8 *)service + offsetof(struct lb_service, features));
+}
+
+/* For the commonest packet: untagged TCP over IPv4, for a service with nothing more to it, in a
+ * slot that is not watched, while no trace runs. */
+LB_INLINE int balance_simple(struct xdp_md *ctx, const __u8 *frame, const __u8 *end)
+{
+	const struct plain_kind kind = { 4, LB_TCP, true, 0 };
 	const struct lb_service *service;
 	struct lb_decision decision = { 0 };
-	enum lb_outcome outcome;
+	struct lb_flow flow;
 	__u32 padding;
 
-	if (RARELY(arena()->tracing || !is_plain(frame, end, kind, &padding)))
-		return NOT_PLAIN;
+	if (RARELY(!has_simple_header(frame) || arena()->tracing ||
+		   !is_plain(frame, end, kind, &padding)))
+		return NOT_SIMPLE;
 	decision.service = plain_match(frame, kind);
-	if (RARELY(!decision.service))
+	if (RARELY(!decision.service || !ARENA_FIND(decision.service, &service)))
+		return NOT_SIMPLE;
+	if (RARELY(has_more_to_it(service)))
+		return NOT_SIMPLE;
+	flow = plain_flow(frame, kind);
+	choose_slot(service, &flow, &decision);
+	if (RARELY(!choose_owner(service, &decision) || decision.watched))
+		return NOT_SIMPLE;
+	return plain_send(ctx, service, frame, kind, padding, &decision);
+}
+
+LB_INLINE int balance_plain(struct xdp_md *ctx, const __u8 *frame, const __u8 *end,
+			    struct plain_kind kind)
+{
+	const struct lb_service *service;
+	struct lb_flow flow;
+	__u32 padding, offset;
+
+	if (RARELY(!is_plain(frame, end, kind, &padding)))
+		return NOT_PLAIN;
+	offset = plain_match(frame, kind);
+	if (RARELY(!offset || !ARENA_FIND(offset, &service)))
 		return plain_unmatched(ctx, kind);
-	if (RARELY(!ARENA_FIND(decision.service, &service)))
-		return NOT_PLAIN;
-	if (kind.only_simple &&
-	    RARELY(service->hops | service->always[kind.protocol] | service->features))
-		return FEATURE_ON(LB_FEATURE_NAT) && service->features == 1 << LB_FEATURE_NAT
-			       ? nat_plain_forward(ctx, kind, arena_offset(service))
-			       : NOT_SIMPLE;
-	if (kind.protocol == LB_UDP && RARELY(service->quic_count))
-		return NOT_PLAIN;
-	outcome = kind.only_simple ? LB_FORWARDED : plain_admit(service, frame, kind, &decision);
-	if (RARELY(outcome != LB_FORWARDED))
-		return report_outcome(outcome, arena_offset(service));
-	if (!kind.only_simple && SERVICE_USES(service, LB_FEATURE_NAT))
-		return nat_plain_forward(ctx, kind, arena_offset(service));
-	return plain_forward(ctx, service, frame, kind, padding, &decision);
+	if (RARELY(arena()->tracing)) {
+		flow = plain_flow(frame, kind);
+		if (trace_selects(service, &flow))
+			return NOT_PLAIN;
+	}
+	return plain_serve(ctx, service, frame, kind, padding);
 }

@@ -2,43 +2,82 @@
 #pragma once
 
 #include "decide.h"
+#include "pull.h"
 #include "reply.h"
 #include "report.h"
 #include "second_chance.h"
 
-LB_INLINE enum lb_outcome forward_with_hops(struct xdp_md *ctx, struct lb_packet *pkt)
-{
-	int action = send_with_hops(ctx, &pkt->ip.inner, &pkt->decision);
+/* This CPU's packet. On the stack it would leave the steps too little of their 512 bytes. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(__u32));
+	__uint(value_size, sizeof(struct lb_packet));
+} scratch SEC(".maps");
 
+/* Gives an outcome. */
+LB_STEP rewrite(struct xdp_md *ctx, struct lb_packet *pkt)
+{
+	struct lb_tunnel tunnel = { 0 };
+
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &tunnel.service))
+		return LB_DROP_NO_BACKEND;
+	tunnel.entropy = pkt->decision.entropy;
+	return send_rewrite(ctx, backend_at(tunnel.service, pkt->decision.seat), &pkt->ip.inner,
+			    &tunnel);
+}
+
+LB_INLINE bool trim_padding(struct xdp_md *ctx, struct lb_inner *inner)
+{
+	__u32 padding = inner->padding;
+
+	inner->padding = 0;
+	return !padding || !bpf_xdp_adjust_tail(ctx, -padding);
+}
+
+/* For a frame that is ready. */
+LB_INLINE enum lb_outcome dispatch(struct xdp_md *ctx, struct lb_packet *pkt,
+				   const struct lb_backend *backend)
+{
+	int action = pkt->decision.in_pieces
+			     ? pieces_hand_over(ctx, backend->ifindex, pkt->ip.inner.length,
+						backend->max_length)
+			     : send_action(ctx, backend->ifindex);
+
+	if (action < 0)
+		return LB_DROP_TOO_BIG;
 	pkt->action = action;
-	return action < 0 ? -action : LB_FORWARDED;
+	count_sent(backend, pkt->ip.inner.length, false);
+	if (pkt->ip.protocol == IPPROTO_TCP &&
+	    track_event_of(LB_TCP, pkt->tcp_flags) == TRACK_OPENS)
+		count_opened(backend);
+	return LB_FORWARDED;
 }
 
 /* Sets pkt->action if the packet is forwarded. */
 LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
 {
+	const struct lb_service *service;
 	const struct lb_backend *backend;
-	struct lb_tunnel tunnel = { 0 };
+	__u32 hops = GUE_MAX_HOPS;
 	enum lb_outcome outcome;
 
-	if (!pkt || !ARENA_FIND(pkt->decision.service, &tunnel.service))
+	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
 		return LB_DROP_NO_BACKEND;
-	backend = backend_at(tunnel.service, pkt->decision.seat);
-	if (backend->method >= LB_SEND_L2 && pkt->ip.inner.length > backend->max_length)
-		return reply_too_big(ctx, pkt, backend->max_length);
-	if (pkt->ip.protocol == IPPROTO_TCP &&
-	    track_event_of(LB_TCP, pkt->tcp_flags) == TRACK_OPENS)
-		count_opened(backend);
-	if (backend->method >= LB_SEND_L2 && tunnel.service->hops)
-		return forward_with_hops(ctx, pkt);
-	tunnel.entropy = pkt->decision.entropy;
-	outcome = send_rewrite(ctx, backend, &pkt->ip.inner, &tunnel);
-	if (outcome != LB_FORWARDED)
-		return outcome;
-	if (!send_tags(ctx, backend))
-		return LB_DROP_NO_HEADROOM;
-	pkt->action = send_off(ctx, backend, pkt->ip.inner.length);
-	return LB_FORWARDED;
+	backend = backend_at(service, pkt->decision.seat);
+	if (backend->method < LB_SEND_L2)
+		return rewrite(ctx, pkt);
+	if (pkt->ip.inner.length > backend->max_length) {
+		int fitting = service->hops ? hops_that_fit(backend, &pkt->ip.inner) : -1;
+
+		if (fitting >= 0)
+			hops = fitting;
+		else if (!pieces_allowed(pkt) || !trim_padding(ctx, &pkt->ip.inner))
+			return reply_too_big(ctx, pkt, backend->max_length);
+	}
+	outcome = service->hops ? send_with_hops(ctx, &pkt->ip.inner, &pkt->decision, hops)
+				: rewrite(ctx, pkt);
+	return outcome == LB_FORWARDED ? dispatch(ctx, pkt, backend) : outcome;
 }
 
 /* NAT's step is called from here and not from decide(), which leaves it more of the stack. */
@@ -52,7 +91,10 @@ LB_INLINE enum lb_outcome decide_all(struct xdp_md *ctx, struct lb_packet *pkt)
 
 LB_INLINE enum lb_outcome act(struct xdp_md *ctx, struct lb_packet *pkt, enum lb_outcome outcome)
 {
-	if (FEATURE_ON(LB_FEATURE_NAT) && pkt->is_nat)
+	if (outcome != LB_PASSED && outcome < LB_FIRST_DROP &&
+	    !pull_headers(ctx, pkt, pkt->is_nat ? TCP_HEADER : 0))
+		outcome = LB_DROP_NO_HEADROOM;
+	else if (FEATURE_ON(LB_FEATURE_NAT) && pkt->is_nat)
 		outcome = nat_act(ctx, pkt, outcome);
 	else if (outcome == LB_FORWARDED)
 		outcome = forward(ctx, pkt);
@@ -63,27 +105,38 @@ LB_INLINE enum lb_outcome act(struct xdp_md *ctx, struct lb_packet *pkt, enum lb
 	return outcome;
 }
 
-LB_STEP balance_any(struct xdp_md *ctx)
+/* An event copies the frame before act() rewrites it, but only act() tells every drop. */
+LB_INLINE void act_traced(struct xdp_md *ctx, struct lb_packet *pkt, enum lb_outcome outcome)
 {
-	struct lb_packet pkt = { .decision.slot = LB_NO_SLOT };
-	enum lb_outcome outcome = decide_all(ctx, &pkt);
-	struct lb_trace_event *event = NULL;
-	/* An event copies the frame before act() rewrites it, but only act() tells every drop. */
 	bool acts_first = !arena()->tracing || arena()->trace.drops_only;
+	struct lb_trace_event *event = NULL;
 
 	if (acts_first)
-		outcome = act(ctx, &pkt, outcome);
-	if (arena()->tracing && trace_wants(&pkt, outcome))
+		outcome = act(ctx, pkt, outcome);
+	if (arena()->tracing && trace_wants(pkt, outcome))
 		event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
 	if (event)
-		trace_describe(ctx, &pkt, event);
-	if (event && FEATURE_ON(LB_FEATURE_NAT) && pkt.is_nat)
-		nat_describe(&pkt, &event->translated);
+		trace_describe(ctx, pkt, event);
+	if (event && FEATURE_ON(LB_FEATURE_NAT) && pkt->is_nat)
+		nat_describe(pkt, &event->translated);
 	if (!acts_first)
-		outcome = act(ctx, &pkt, outcome);
+		outcome = act(ctx, pkt, outcome);
 	if (event) {
 		event->outcome = outcome;
+		event->decision.in_pieces = pkt->decision.in_pieces;
 		bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
 	}
-	return pkt.action;
+}
+
+LB_STEP balance_any(struct xdp_md *ctx)
+{
+	__u32 first = 0;
+	struct lb_packet *pkt = bpf_map_lookup_elem(&scratch, &first);
+
+	if (!pkt)
+		return XDP_ABORTED;
+	__builtin_memset(pkt, 0, sizeof(*pkt));
+	pkt->decision.slot = LB_NO_SLOT;
+	act_traced(ctx, pkt, decide_all(ctx, pkt));
+	return pkt->action;
 }

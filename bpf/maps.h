@@ -33,6 +33,13 @@
 		filled;                                                                            \
 	})
 
+/* Whether a 64-bit variable is greater than a load constant, in one instruction. */
+#define EXCEEDS(value, which)                                                                      \
+	({                                                                                         \
+		OPAQUE(value);                                                                     \
+		RARELY((value) > LB_BOUND_MARK + LB_BOUND_STEP * (which));                         \
+	})
+
 /* A feature's constants; user/dataplane/feature.h says where they come from. Linux before 6.8
  * verifies even a step that is never called, so each of a feature's starts by testing FEATURE_ON.
  */
@@ -54,7 +61,6 @@
 	} name SEC(".maps") /* NOLINT(bugprone-macro-parentheses) */
 
 LB_ARRAY(counters, struct lb_counter);
-LB_ARRAY(tallies, struct lb_tally);
 LB_ARRAY(flows, struct lb_bucket);
 LB_ARRAY(old_flows, struct lb_bucket); /* while `max_flows` changes */
 
@@ -78,10 +84,20 @@ LB_INLINE struct lb_header *arena(void)
 	return header;
 }
 
+/* The address of a field of the header, in one instruction however far in it lies. */
+#define ARENA_FIELD(name)                                                                          \
+	({                                                                                         \
+		void *field;                                                                       \
+		asm volatile("%0 = %1 ll"                                                          \
+			     : "=r"(field)                                                         \
+			     : "i"(LB_CONSTANT_MARK + LB_CONSTANT_ARENA +                          \
+				   (offsetof(struct lb_header, name) << 32)));                     \
+		field;                                                                             \
+	})
+
 LB_INLINE bool arena_find(__u64 offset, const void **out)
 {
-	OPAQUE(offset);
-	if (RARELY(offset > LOAD_CONSTANT(LB_CONSTANT_ARENA_LIMIT)))
+	if (EXCEEDS(offset, LB_CONSTANT_ARENA_LIMIT))
 		return false;
 	OPAQUE(offset); /* else the sum is formed before the test, and its bounds are unknown */
 	*out = (__u8 *)arena() + offset;
@@ -128,15 +144,14 @@ LB_INLINE struct lb_counter *counter_at(__u64 index)
 {
 	struct lb_counter *row = counter_row();
 
-	OPAQUE(index);
-	return !row || index > LOAD_CONSTANT(LB_CONSTANT_LAST_COUNTER) ? NULL : row + index;
+	return !row || EXCEEDS(index, LB_CONSTANT_LAST_COUNTER) ? NULL : row + index;
 }
 
 LB_INLINE void count_in(struct lb_counter *row, __u64 index, __u32 amount)
 {
-	OPAQUE(index);
-	if (RARELY(!row || index > LOAD_CONSTANT(LB_CONSTANT_LAST_COUNTER)))
+	if (RARELY(!row) || EXCEEDS(index, LB_CONSTANT_LAST_COUNTER))
 		return;
+	OPAQUE(index);
 	row[index].packets++;
 	row[index].bytes += amount;
 }
@@ -146,35 +161,49 @@ LB_INLINE void count(__u32 index, __u32 amount)
 	count_in(counter_row(), index, amount);
 }
 
-/* This CPU's own, or NULL. */
-LB_INLINE struct lb_tally *tally_of(const struct lb_backend *backend)
+/* For an index that has been tested. */
+LB_INLINE struct lb_tally *tally_in(struct lb_counter *row, __u64 index)
 {
-	__u32 cpu = bpf_get_smp_processor_id();
-	struct lb_tally *row = bpf_map_lookup_elem(&tallies, &cpu);
-	__u64 index = backend->counter;
-
-	OPAQUE(index);
-	return !row || index > LOAD_CONSTANT(LB_CONSTANT_LAST_COUNTER) ? NULL : row + index;
+	return (struct lb_tally *)((__u8 *)row + LOAD_CONSTANT(LB_CONSTANT_TALLIES)) + index;
 }
 
 LB_INLINE void count_opened(const struct lb_backend *backend)
 {
-	struct lb_tally *tally = tally_of(backend);
+	struct lb_counter *row = counter_row();
+	__u64 index = backend->counter;
 
-	if (tally)
-		tally->opened++;
+	if (!RARELY(!row) && !EXCEEDS(index, LB_CONSTANT_LAST_COUNTER))
+		tally_in(row, index)->opened++;
+}
+
+/* Counts a packet for its backend, and with `opens` a new connection too. */
+LB_INLINE void count_sent(const struct lb_backend *backend, __u64 length, bool opens)
+{
+	struct lb_counter *row = counter_row();
+	__u64 index = backend->counter;
+
+	if (RARELY(!row) || EXCEEDS(index, LB_CONSTANT_LAST_COUNTER))
+		return;
+	OPAQUE(index);
+	row[index].packets++;
+	row[index].bytes += length;
+	if (RARELY(opens))
+		tally_in(row, index)->opened++;
 }
 
 /* Counts a reply under NAT, as an outcome and for its backend. */
 LB_INLINE void count_returned(const struct lb_backend *backend, __u32 length)
 {
-	struct lb_tally *tally = tally_of(backend);
+	struct lb_counter *row = counter_row();
+	__u64 index = backend->counter;
+	struct lb_tally *tally;
 
-	if (tally) {
-		tally->returned.packets++;
-		tally->returned.bytes += length;
-	}
-	count(LB_RETURNED, 0);
+	if (RARELY(!row) || EXCEEDS(index, LB_CONSTANT_LAST_COUNTER))
+		return;
+	tally = tally_in(row, index);
+	tally->returned.packets++;
+	tally->returned.bytes += length;
+	row[LB_RETURNED].packets++;
 }
 
 LB_INLINE __u64 clock_now(void)

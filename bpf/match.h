@@ -9,11 +9,18 @@ LB_INLINE bool is_address(const struct lb_address *entry, __u8 family, const __u
 	       (family == 4 || entry->address[1] == address[1]);
 }
 
-LB_INLINE bool address_find(__u8 family, const __u64 address[2], const struct lb_address **entry)
+/* Where the search for an address starts. */
+LB_INLINE __u32 address_home(__u8 family, const __u64 address[2])
 {
 	__u64 root = ONCE(arena()->root);
-	__u32 offset = lb_directory_offset(root) +
-		       lb_directory_index(root, family, address) * sizeof(**entry);
+
+	return lb_directory_offset(root) +
+	       lb_directory_index(root, family, address) * sizeof(struct lb_address);
+}
+
+LB_INLINE bool address_find(__u8 family, const __u64 address[2], const struct lb_address **entry)
+{
+	__u32 offset = address_home(family, address);
 
 	if (!ARENA_FIND(offset, entry))
 		return false;
@@ -68,18 +75,67 @@ LB_INLINE __u32 service_by_port(__u32 ports, enum lb_protocol protocol, __be16 p
 					: 0;
 }
 
+LB_INLINE bool entry_has_port(const struct lb_address *entry, enum lb_protocol protocol,
+			      __be16 port)
+{
+	return !RARELY((__u32)(bpf_ntohs(port) - entry->first_port) > entry->more_ports) &&
+	       !RARELY(!(entry->protocols & 1 << protocol));
+}
+
 LB_INLINE __u32 service_match(const struct lb_address *entry, enum lb_protocol protocol,
 			      __be16 port)
 {
 	const struct lb_ports *list;
 
-	if (!RARELY((__u32)(bpf_ntohs(port) - entry->first_port) > entry->more_ports) &&
-	    !RARELY(!(entry->protocols & 1 << protocol)))
+	if (entry_has_port(entry, protocol, port))
 		return entry->service;
 	if (!ARENA_FIND(entry->ports, &list))
 		return 0;
 	return pairs_search(entry->ports + sizeof(*list), list->count,
 			    lb_port_key(protocol, bpf_ntohs(port)));
+}
+
+LB_INLINE __u32 service_of(const struct lb_flow *flow)
+{
+	const struct lb_address *entry;
+
+	if (RARELY(!address_find(flow->family, flow->service, &entry)))
+		return 0;
+	return service_match(entry, protocol_index(flow->protocol), flow->service_port);
+}
+
+LB_STEP service_search(__u64 first, __u64 second, __u32 family, __u32 protocol, __u32 port)
+{
+	return service_of(&(struct lb_flow){ .service = { first, second },
+					     .service_port = port,
+					     .family = family,
+					     .protocol = protocol });
+}
+
+/* The same as service_of(), with its loops out of line: the verifier follows all that comes after a
+ * loop many times over. It makes no call for most addresses' first two ranges of ports. */
+LB_INLINE __u32 service_of_briefly(const struct lb_flow *flow)
+{
+	enum lb_protocol protocol = protocol_index(flow->protocol);
+	const struct lb_address *entry;
+	const struct lb_ports *list;
+	const struct lb_pair *second;
+
+	if (!ARENA_FIND(address_home(flow->family, flow->service), &entry))
+		return 0;
+	if (RARELY(!is_address(entry, flow->family, flow->service))) {
+		if (!entry->family)
+			return 0;
+	} else if (entry_has_port(entry, protocol, flow->service_port)) {
+		return entry->service;
+	} else if (ARENA_FIND(entry->ports, &list) && list->count > 1) {
+		second = (const struct lb_pair *)(list + 1) + 1;
+		if (lb_port_key(protocol, bpf_ntohs(flow->service_port)) - second->key <=
+		    second->span)
+			return second->value;
+	}
+	return service_search(flow->service[0], flow->service[1], flow->family, flow->protocol,
+			      flow->service_port);
 }
 
 /* Without a port to go by; also gives LB_SEVERAL_SERVICES. */

@@ -81,6 +81,7 @@ struct lb_ip {
 
 struct lb_packet {
 	struct lb_ip ip;
+	struct lb_ip quoted; /* by an ICMP error */
 	struct lb_flow flow; /* of an ICMP error, the one it is about */
 	struct lb_decision decision;
 	__u32 frame_size;
@@ -112,6 +113,16 @@ LB_INLINE bool frame_reach(const struct xdp_md *ctx, __u32 size, __u8 **start)
 LB_INLINE __be16 ether_type(__u8 family)
 {
 	return family == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+}
+
+LB_INLINE __u32 ip_size_of(__u8 family)
+{
+	return family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
+}
+
+LB_INLINE bool is_vlan(__be16 type)
+{
+	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
 }
 
 LB_INLINE __u8 icmp_protocol(__u8 family)

@@ -2,7 +2,7 @@
  * may be the host's. */
 #pragma once
 
-#include "packet.h"
+#include "ingress.h"
 
 enum {
 	MAX_EXTENSIONS = 16
@@ -117,25 +117,23 @@ LB_STEP parse_ip(struct xdp_md *ctx, __u32 start, __u32 family, struct lb_ip *ip
 	return true;
 }
 
-LB_INLINE bool is_vlan(__be16 type)
-{
-	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
-}
-
-/* False if the frame holds no IP header. */
+/* False if the frame is for another host, or holds no IP header. */
 LB_INLINE bool parse_frame(struct xdp_md *ctx, struct lb_packet *pkt)
 {
-	const __be16 *types = frame_start(ctx, ETH_HLEN + MAX_TAGS * VLAN_TAG);
+	union {
+		__u64 first;
+		__be16 types[(ETH_HLEN + MAX_TAGS * VLAN_TAG) / 2];
+	} link;
 	__u32 start = ETH_HLEN;
 	__be16 type;
 
 	pkt->frame_size = bpf_xdp_get_buff_len(ctx);
-	if (!types)
+	if (!FRAME_READ(ctx, 0, &link.types) || !mac_is_ours(ctx->ingress_ifindex, link.first))
 		return false;
-	type = types[ETH_ALEN];
+	type = link.types[ETH_ALEN];
 #pragma unroll
 	for (int tag = 1; tag <= MAX_TAGS && is_vlan(type); tag++) {
-		type = types[ETH_ALEN + tag * 2];
+		type = link.types[ETH_ALEN + tag * 2];
 		start += VLAN_TAG;
 	}
 	if (type != ether_type(4) && type != ether_type(6))

@@ -6,6 +6,7 @@
 enum {
 	NOT_PLAIN = -1,
 	NOT_SIMPLE = -2, /* plain, but tracked, or of a service with more to it */
+	LEAST_PLAIN = ETH_HLEN + sizeof(struct ip4_header) + sizeof(struct udp_header),
 	MOST_PADDED = 64 /* a longer packet with padding may lie in several buffers */
 };
 
@@ -21,11 +22,6 @@ struct plain_kind {
 LB_INLINE __u8 *plain_frame(const struct xdp_md *ctx, struct plain_kind kind)
 {
 	return (__u8 *)(long)ctx->data + (kind.tag_size & VLAN_TAG);
-}
-
-LB_INLINE __u32 ip_size_of(__u8 family)
-{
-	return family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
 }
 
 LB_INLINE const void *plain_transport(const __u8 *frame, __u8 family)

@@ -1,6 +1,7 @@
 /* The ICMP that the balancer makes itself. It goes back the way the packet came, tags and all. */
 #pragma once
 
+#include "oversize.h"
 #include "parse.h"
 #include "send.h"
 
@@ -155,7 +156,7 @@ LB_INLINE bool write_too_big6(struct xdp_md *ctx, const struct lb_ip *ip, __u32 
 /* RFC 1122 and RFC 4443 allow no error about an error, nor in IPv4 about a later fragment. */
 LB_INLINE bool deserves_too_big(const struct lb_ip *ip)
 {
-	return ip->inner.dont_fragment && may_answer(ip) &&
+	return !only_pieces_help(&ip->inner) && may_answer(ip) &&
 	       ip->protocol != icmp_protocol(ip->inner.family) &&
 	       !(ip->inner.family == 4 && ip->piece_offset);
 }
@@ -176,8 +177,10 @@ LB_STEP reply_too_big(struct xdp_md *ctx, const struct lb_packet *pkt, __u32 mtu
 		quote = ip->inner.length;
 	if (bpf_xdp_adjust_tail(ctx, ip->inner.start + quote - pkt->frame_size) ||
 	    !reply_turn_round(ctx, ip->inner.start, room) ||
-	    !(ip->inner.family == 4 ? write_too_big4(ctx, ip, quote, mtu)
-				    : write_too_big6(ctx, ip, quote, mtu)))
+	    !(ip->inner.family == 4
+		      ? write_too_big4(ctx, ip, quote, mtu)
+		      : write_too_big6(ctx, ip, quote,
+				       mtu > LB_IP6_LEAST_MTU ? mtu : LB_IP6_LEAST_MTU)))
 		return LB_DROP_NO_HEADROOM;
 	return LB_REPLIED_TOO_BIG;
 }

@@ -1,14 +1,13 @@
 /* Counts what is not forwarded, and reports packets to `trace`. */
 #pragma once
 
-#include "packet.h"
+#include "plain.h"
 
 enum {
 	TRACE_BURST = 20
 };
 
-/* Gives the XDP action. A forwarded packet is counted by its backend instead. */
-LB_STEP report_outcome(__u32 outcome, __u32 offset)
+LB_INLINE int count_outcome(__u32 outcome, __u32 offset)
 {
 	const struct lb_service *service;
 
@@ -20,6 +19,12 @@ LB_STEP report_outcome(__u32 outcome, __u32 offset)
 	return XDP_DROP;
 }
 
+/* Gives the XDP action. A forwarded packet is counted by its backend instead. */
+LB_STEP report_outcome(__u32 outcome, __u32 offset)
+{
+	return count_outcome(outcome, offset);
+}
+
 LB_INLINE bool filter_takes_client(const struct lb_trace_filter *filter, const struct lb_flow *flow)
 {
 	if (filter->client_port && filter->client_port != flow->client_port)
@@ -28,6 +33,53 @@ LB_INLINE bool filter_takes_client(const struct lb_trace_filter *filter, const s
 	       (filter->family == flow->family &&
 		(flow->client[0] & filter->client_mask[0]) == filter->client[0] &&
 		(flow->client[1] & filter->client_mask[1]) == filter->client[1]);
+}
+
+LB_INLINE bool filter_takes_outcome(const struct lb_trace_filter *filter, __u32 outcome)
+{
+	return outcome >= LB_FIRST_DROP ||
+	       (!filter->drops_only && (outcome != LB_PASSED || filter->unmatched));
+}
+
+/* `service` may be NULL. */
+LB_INLINE bool filter_takes_service(const struct lb_trace_filter *filter,
+				    const struct lb_service *service)
+{
+	return !filter->service || (service && filter->service == service->id + 1U);
+}
+
+/* Whether this CPU may report a packet now. It uses up nothing. */
+LB_INLINE bool trace_has_allowance(const struct lb_trace_filter *filter)
+{
+	const struct lb_counter *pace;
+
+	if (!filter->interval)
+		return true;
+	pace = counter_at(LB_COUNTER_TRACE_PACE);
+	return pace && pace->due <= clock_now() + filter->interval * (TRACE_BURST - 1);
+}
+
+/* While a trace runs: whether it is worth taking a packet that will be sent to the general path,
+ * which alone reports packets. */
+LB_INLINE bool trace_selects(const struct lb_service *service, const struct lb_flow *flow)
+{
+	const struct lb_trace_filter *filter = &arena()->trace;
+
+	return !filter->drops_only && filter_takes_client(filter, flow) &&
+	       filter_takes_service(filter, service) && trace_has_allowance(filter);
+}
+
+/* report_outcome() for the fast path. The frame is as it came, in case that a trace wants it. */
+LB_STEP report_plain(__u32 outcome, __u32 offset)
+{
+	const struct lb_trace_filter *filter = &arena()->trace;
+	const struct lb_service *service;
+
+	if (RARELY(arena()->tracing) && filter_takes_outcome(filter, outcome) &&
+	    ARENA_FIND(offset, &service) && filter_takes_service(filter, offset ? service : NULL) &&
+	    trace_has_allowance(filter))
+		return NOT_PLAIN;
+	return count_outcome(outcome, offset);
 }
 
 LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
@@ -43,14 +95,9 @@ LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
 		header->tracing = false;
 		return false;
 	}
-	if (outcome == LB_PASSED && !header->trace.unmatched)
-		return false;
-	if (outcome < LB_FIRST_DROP && header->trace.drops_only)
-		return false;
-	if (header->trace.service &&
-	    (!pkt->decision.service || header->trace.service != service->id + 1U))
-		return false;
-	return filter_takes_client(&header->trace, &pkt->flow) &&
+	return filter_takes_outcome(&header->trace, outcome) &&
+	       filter_takes_service(&header->trace, pkt->decision.service ? service : NULL) &&
+	       filter_takes_client(&header->trace, &pkt->flow) &&
 	       (!header->trace.interval ||
 		pace_allows(LB_COUNTER_TRACE_PACE, now, header->trace.interval, TRACE_BURST));
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "gue.h"
-#include "packet.h"
+#include "ingress.h"
 
 enum {
 	GUE_OVERHEAD = sizeof(struct udp_header) + sizeof(struct gue_header),
@@ -14,7 +14,13 @@ struct lb_tunnel {
 	__u32 entropy;
 	__u32 hop_bytes; /* room to leave after the GUE header */
 	const struct lb_service *service;
+	bool untagged; /* a constant: the backend is known to have no tags */
 };
+
+LB_INLINE __u32 tag_size_of(const struct lb_backend *backend, const struct lb_tunnel *tunnel)
+{
+	return tunnel->untagged ? 0 : backend->tag_size & 3 * VLAN_TAG;
+}
 
 LB_INLINE void write_ethernet(__u8 *frame, const struct lb_backend *backend, __be16 type)
 {
@@ -68,88 +74,150 @@ LB_INLINE void write_gue(struct udp_header *udp, const struct lb_inner *inner,
 	*(__u32 *)(udp + 1) = tunnel->hop_bytes / 4 | inner_protocol(inner) << 8;
 }
 
-/* `family` and `gue` are constants, which gives each kind of tunnel straight code. */
-LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backend *backend,
-				      const struct lb_inner *inner, const struct lb_tunnel *tunnel,
-				      __u8 family, bool gue)
+/* Writes the link header, and finds the `size` bytes that follow it. */
+LB_INLINE bool write_link(const struct xdp_md *ctx, const struct lb_backend *backend,
+			  const struct lb_tunnel *tunnel, __u8 family, __u32 size, __u8 **ip)
 {
-	__u32 ip_size = family == 4 ? sizeof(struct ip4_header) : sizeof(struct ip6_header);
-	__u32 between = gue ? GUE_OVERHEAD + tunnel->hop_bytes : 0;
-	__u8 protocol = gue ? IPPROTO_UDP : inner_protocol(inner), *frame;
-	__u64 first = ip4_first_word(inner->tos, ip_size + between + inner->length);
+	__u8 *frame = (void *)(long)ONCE(ctx->data), *end = (void *)(long)ONCE(ctx->data_end);
+	__u64 tag_size = tag_size_of(backend, tunnel);
+
+	if (!tunnel->untagged)
+		OPAQUE(tag_size);
+	*ip = frame + tag_size + ETH_HLEN;
+	if (RARELY(*ip + size > end) ||
+	    (!tunnel->untagged && RARELY(frame + ETH_HLEN + MAX_TAGS * VLAN_TAG > end)))
+		return false;
+	*(__u64 *)frame = *(const __u64 *)backend->macs;
+	*(__u32 *)(frame + 8) = *(const __u32 *)(backend->macs + 8);
+	if (!tunnel->untagged && RARELY(backend->tags[0])) {
+		*(__be32 *)(frame + 12) = lb_tag_word(backend->tags[0]);
+		if (backend->tags[1])
+			*(__be32 *)(frame + 16) = lb_tag_word(backend->tags[1]);
+	}
+	*(__be16 *)(*ip - 2) = ether_type(family);
+	return true;
+}
+
+/* Each is a constant, which gives each kind of tunnel straight code. */
+struct tunnel_kind {
+	__u8 family;
+	bool gue;
+	bool one_source;
+};
+
+/* What is added to the outer source's last byte. */
+LB_INLINE __u64 source_variation(const struct lb_backend *backend, const struct lb_tunnel *tunnel,
+				 struct tunnel_kind kind)
+{
+	return kind.one_source ? 0 : tunnel->entropy & backend->source_mask;
+}
+
+/* Sets `rest` to where the hop list goes, of which `reach` bytes can then be written. After a
+ * failure the frame has at most lost its padding. */
+LB_INLINE enum lb_outcome wrap(struct xdp_md *ctx, const struct lb_backend *backend,
+			       const struct lb_inner *inner, const struct lb_tunnel *tunnel,
+			       struct tunnel_kind kind, __u32 reach, __u8 **rest)
+{
+	__u32 ip_size = ip_size_of(kind.family), fixed = ip_size + (kind.gue ? GUE_OVERHEAD : 0);
+	__u32 between = kind.gue ? GUE_OVERHEAD + tunnel->hop_bytes : 0;
+	__u8 protocol = kind.gue ? IPPROTO_UDP : inner_protocol(inner), *ip;
+	__u64 first = ip4_first_word(inner->tos, ip_size + between + inner->length), varied;
 	__u32 second = ((inner->id + tunnel->entropy) & 0xffff) | inner->dont_fragment << 16;
 
-	if (family == 4) { /* two registers across the calls, in place of five */
+	if (kind.family == 4) { /* two registers across the calls, in place of five */
 		OPAQUE(first);
 		OPAQUE(second);
 	}
 	if (RARELY(inner->padding) && bpf_xdp_adjust_tail(ctx, -inner->padding))
 		return LB_DROP_NO_HEADROOM;
-	if (RARELY(bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN - ip_size - between)) ||
-	    !frame_reach(ctx, ETH_HLEN + ip_size + (gue ? GUE_OVERHEAD : 0), &frame))
+	if (RARELY(bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN - tag_size_of(backend, tunnel) -
+						    ip_size - between)) ||
+	    !write_link(ctx, backend, tunnel, kind.family, fixed + reach, &ip))
 		return LB_DROP_NO_HEADROOM;
-	write_ethernet(frame, backend, ether_type(family));
-	if (family == 4)
-		write_ip4(frame + ETH_HLEN, backend->addresses[0], backend->addresses[1], protocol,
-			  first, second);
-	else
-		write_ip6((void *)(frame + ETH_HLEN), backend->addresses, protocol,
-			  between + inner->length,
+	varied = source_variation(backend, tunnel, kind);
+	if (kind.family == 4) {
+		write_ip4(ip, backend->addresses[0] | varied << 24,
+			  backend->addresses[1] + (varied << 8), protocol, first, second);
+	} else {
+		write_ip6((void *)ip, backend->addresses, protocol, between + inner->length,
 			  inner->tos << 20 | FLOW_LABEL_SET |
 				  (tunnel->entropy & (FLOW_LABEL_SET - 1)));
-	if (gue)
-		write_gue((void *)(frame + ETH_HLEN + ip_size), inner, tunnel,
-			  between + inner->length);
+		((struct ip6_header *)ip)->source[1] |= varied << 56;
+	}
+	if (kind.gue)
+		write_gue((void *)(ip + ip_size), inner, tunnel, between + inner->length);
+	*rest = ip + fixed;
 	return LB_FORWARDED;
+}
+
+LB_INLINE enum lb_outcome send_tunnel(struct xdp_md *ctx, const struct lb_backend *backend,
+				      const struct lb_inner *inner, const struct lb_tunnel *tunnel,
+				      struct tunnel_kind kind)
+{
+	__u8 *rest;
+
+	return wrap(ctx, backend, inner, tunnel, kind, 0, &rest);
+}
+
+/* False if it has run out. */
+LB_INLINE bool lower_ttl(__u8 *ip, __u8 family)
+{
+	struct ip4_header *ip4 = (void *)ip;
+	struct ip6_header *ip6 = (void *)ip;
+	__u16 word = *(__u16 *)&ip4->ttl;
+
+	if (RARELY((family == 4 ? ip4->ttl : ip6->hop_limit) <= 1))
+		return false;
+	if (family == 6) {
+		ip6->hop_limit--;
+		return true;
+	}
+	ip4->ttl--;
+	ip4->checksum = checksum_replace(ip4->checksum, word, word - 1);
+	return true;
 }
 
 /* No header is added, so only the TTL can end a loop between balancers. */
 LB_INLINE enum lb_outcome send_l2(struct xdp_md *ctx, const struct lb_backend *backend,
-				  const struct lb_inner *inner)
+				  const struct lb_inner *inner, const struct lb_tunnel *tunnel)
 {
-	__u8 *frame;
+	__s32 shrinkage = inner->start - ETH_HLEN - tag_size_of(backend, tunnel);
+	__u8 *ip = (__u8 *)(long)ONCE(ctx->data) + (inner->start & 31);
 
-	if (inner->start != ETH_HLEN && bpf_xdp_adjust_head(ctx, inner->start - ETH_HLEN))
-		return LB_DROP_NO_HEADROOM;
-	if (!frame_reach(ctx, ETH_HLEN + sizeof(struct ip4_header), &frame))
+	if (RARELY(ip + sizeof(struct ip4_header) > (__u8 *)(long)ONCE(ctx->data_end)))
 		return LB_DROP_MALFORMED;
-	if (inner->family == 4) {
-		struct ip4_header *ip = (void *)(frame + ETH_HLEN);
-		__u16 word = *(__u16 *)&ip->ttl;
-
-		if (RARELY(ip->ttl <= 1))
-			return LB_DROP_TTL_EXPIRED;
-		ip->ttl--;
-		ip->checksum = checksum_replace(ip->checksum, word, word - 1);
-	} else {
-		struct ip6_header *ip = (void *)(frame + ETH_HLEN);
-
-		if (RARELY(ip->hop_limit <= 1))
-			return LB_DROP_TTL_EXPIRED;
-		ip->hop_limit--;
-	}
-	write_ethernet(frame, backend, ether_type(inner->family));
-	return LB_FORWARDED;
+	if (!lower_ttl(ip, inner->family))
+		return LB_DROP_TTL_EXPIRED;
+	if (RARELY(shrinkage) && bpf_xdp_adjust_head(ctx, shrinkage))
+		return LB_DROP_NO_HEADROOM;
+	return write_link(ctx, backend, tunnel, inner->family, 0, &ip) ? LB_FORWARDED
+								       : LB_DROP_NO_HEADROOM;
 }
 
-/* Leaves an untagged frame. */
 LB_INLINE enum lb_outcome send_rewrite(struct xdp_md *ctx, const struct lb_backend *backend,
 				       const struct lb_inner *inner, const struct lb_tunnel *tunnel)
 {
 	__u32 method = backend->method;
 
 	if (!RARELY(method != LB_SEND_IPIP4))
-		return send_tunnel(ctx, backend, inner, tunnel, 4, false);
+		return send_tunnel(ctx, backend, inner, tunnel,
+				   (struct tunnel_kind){ 4, .one_source = true });
 	OPAQUE(method); /* keeps the commonest method from going through a tree of tests */
 	switch (method) {
 	case LB_SEND_L2:
-		return send_l2(ctx, backend, inner);
+		return send_l2(ctx, backend, inner, tunnel);
+	case LB_SEND_IPIP4_VARIED:
+		return send_tunnel(ctx, backend, inner, tunnel,
+				   (struct tunnel_kind){ .family = 4 });
 	case LB_SEND_IPIP6:
-		return send_tunnel(ctx, backend, inner, tunnel, 6, false);
+		return send_tunnel(ctx, backend, inner, tunnel,
+				   (struct tunnel_kind){ .family = 6 });
 	case LB_SEND_GUE4:
-		return send_tunnel(ctx, backend, inner, tunnel, 4, true);
+		return send_tunnel(ctx, backend, inner, tunnel,
+				   (struct tunnel_kind){ 4, .gue = true });
 	case LB_SEND_GUE6:
-		return send_tunnel(ctx, backend, inner, tunnel, 6, true);
+		return send_tunnel(ctx, backend, inner, tunnel,
+				   (struct tunnel_kind){ 6, .gue = true });
 	default:
 		return method == LB_SEND_NOBODY ? LB_DROP_NO_BACKEND : LB_DROP_NO_NEXT_HOP;
 	}
@@ -184,10 +252,6 @@ LB_INLINE bool send_tags(struct xdp_md *ctx, const struct lb_backend *backend)
 /* Counts the packet, and gives the XDP action that sends it. */
 LB_INLINE int send_off(const struct xdp_md *ctx, const struct lb_backend *backend, __u32 length)
 {
-	struct lb_counter *row = counter_row();
-
-	count_in(row, backend->counter, length);
-	if (RARELY(backend->ifindex && backend->ifindex != ONCE(ctx->ingress_ifindex)))
-		return bpf_redirect(backend->ifindex, 0);
-	return XDP_TX;
+	count_sent(backend, length, false);
+	return send_action(ctx, backend->ifindex);
 }

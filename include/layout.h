@@ -51,6 +51,11 @@ enum lb_feature {
 	LB_FEATURES
 };
 
+/* Beside the features' bits in a service: it has hops, or a backend with VLAN tags. */
+enum {
+	LB_LONG_HEADERS = 0x80
+};
+
 enum {
 	LB_INGRESSES = 256,
 	LB_QUICK_MACS = 3,
@@ -89,8 +94,9 @@ struct lb_header {
 	/* From layout 2 on. */
 	__u64 program_digest; /* of the pinned program's instructions and maps */
 	__u32 program_id;
-	__u32 sharing; /* peers are told of records */
-	__u64 reserved[30];
+	__u32 sharing;  /* peers are told of records */
+	__u64 sole_mac; /* the first MAC of every device that has any; else LB_ANY_MAC */
+	__u64 reserved[29];
 	/* For each feature to use as it likes. A new arena inherits them. */
 	__u64 words[LB_FEATURES][8];
 	struct lb_ingress ingresses[LB_INGRESSES];
@@ -176,7 +182,7 @@ struct lb_service {
 	__u32 counter;
 	__u32 base;
 	__u32 hops; /* GUE_MAX_HOPS entries a slot; 0 without second chance */
-	__u32 quic; /* from the service: pairs from lb_quic_key() to a seat */
+	__u32 quic; /* from the service: pairs from lb_quic_key() to a seat; see lb_quic_place() */
 	__u16 quic_count;
 	__u8 quic_id_size;
 	__u8 nat; /* how it translates */
@@ -200,6 +206,7 @@ enum lb_method {
 	LB_SEND_GUE4,
 	LB_SEND_GUE6,
 	LB_SEND_NAT,
+	LB_SEND_IPIP4_VARIED, /* with a `source_mask`, which the commonest method is spared */
 };
 
 /* lb_backend.alive has a bit for each enum lb_protocol whose flows the backend keeps. */
@@ -221,9 +228,10 @@ struct lb_backend {
 	__u8 alive;    /* not 0 if it keeps its flows */
 	__u32 ifindex; /* 0: the interface that the packet came in on */
 	__u32 counter;
-	__u16 tags[2]; /* outermost first; 0: none */
-	__be16 port;   /* under NAT; 0: the one that the client asked for */
-	__u16 reserved;
+	__u16 tags[2];    /* outermost first; 0: none */
+	__be16 port;      /* under NAT; 0: the one that the client asked for */
+	__u8 tag_size;    /* the bytes that the tags take in a frame */
+	__u8 source_mask; /* the bits of the source's last byte that vary by flow */
 	/* Source and destination, as they stand in the outer header. IPv4's fill the first word,
 	 * and the second is lb_address_sum() of it. */
 	__u64 addresses[4];
@@ -255,8 +263,9 @@ struct lb_counter {
 	};
 };
 
-/* A seat has one of these too, under the same index in the map of tallies. Unlike a counter, it is
- * zeroed when it is given out. */
+/* A seat has one of these too, under the same index. They follow the counters of each row, and
+ * then comes one spare line, by which the row differs from those of layout 1. Unlike a counter, a
+ * tally is zeroed when it is given out. */
 struct lb_tally {
 	struct lb_counter returned; /* replies under NAT */
 	__u64 opened;               /* SYNs, and UDP flows that were not on record */
@@ -315,7 +324,21 @@ LB_INLINE __u64 lb_port_key(enum lb_protocol protocol, __u16 port)
 	return (__u32)protocol << 16 | port;
 }
 
-/* `id` is a server id, padded with zeroes. Keys stay below 2^63, as the search needs. */
+/* Beside a seat among the QUIC ids. */
+enum {
+	LB_QUIC_NO_NEW = 1 << 16 /* it takes no new flows */
+};
+
+/* The QUIC ids are a perfect hash table. The pair at a key's place for seed 0 has, as its `span`,
+ * the seed that gives the key's own place. */
+LB_INLINE __u32 lb_quic_place(__u64 key, __u32 seed, __u32 count)
+{
+	return (((__u32)(key >> 31) ^ seed) * (0x9e3779b1 + 2 * seed) + (__u32)key * seed) *
+		       (__u64)count >>
+	       32;
+}
+
+/* `id` is a server id, padded with zeroes. */
 LB_INLINE __u64 lb_quic_key(const __u64 id[2])
 {
 	return lb_mix(lb_mix(id[0]) + id[1]) >> 1;

@@ -6,7 +6,11 @@
 #include "layout.h"
 
 enum {
-	LB_CONSTANT_MARK = 0x5eb1a400 /* plus an enum lb_constant; no other constant comes near */
+	LB_CONSTANT_MARK = 0x5eb1a400, /* plus an enum lb_constant; no other constant comes near */
+	/* Plus LB_BOUND_STEP times an enum lb_constant, for one that is only compared with. A
+	 * compiler may move it by one, as it turns > into >=, and the loader then does the same. */
+	LB_BOUND_MARK = 0x5eb1b000,
+	LB_BOUND_STEP = 4,
 };
 
 enum {
@@ -27,7 +31,8 @@ enum lb_constant {
 	LB_CONSTANT_ARENA,       /* its address */
 	LB_CONSTANT_ARENA_LIMIT, /* the last offset at which a part may start */
 	LB_CONSTANT_LAST_COUNTER,
-	LB_CONSTANT_JIFFY, /* in nanoseconds */
+	LB_CONSTANT_TALLIES, /* where they start in a row of counters */
+	LB_CONSTANT_JIFFY,   /* in nanoseconds */
 	LB_CONSTANT_BUCKETS,
 	LB_CONSTANT_OLD_BUCKETS, /* 0 except while `max_flows` changes */
 	LB_CONSTANT_FLOWS,       /* the first of those of the flow table */

@@ -7,9 +7,8 @@ enum lb_outcome {
 	LB_FORWARDED,
 	LB_REPLIED_PING,
 	LB_REPLIED_TOO_BIG,
-	LB_REPLIED_RESET,  /* NAT: to a segment of no known connection */
-	LB_SENT_IN_PIECES, /* handed to the daemon, whose pieces then count as forwarded */
-	LB_RETURNED,       /* NAT: a backend's reply, sent on to the client */
+	LB_REPLIED_RESET, /* NAT: to a segment of no known connection */
+	LB_RETURNED,      /* NAT: a backend's reply, sent on to the client */
 
 	LB_FIRST_DROP = 8,
 	LB_DROP_NO_BACKEND = LB_FIRST_DROP,

@@ -25,7 +25,9 @@ struct lb_decision {
 	__u8 watched;
 	__u8 is_reply; /* NAT: the packet comes from the backend; the flow is still the client's */
 	__u8 rule;     /* which of the guards' rules has dropped it */
-	__u8 reserved[4];
+	__u8 rule_length; /* that of its prefix */
+	__u8 in_pieces;   /* it is too big, and the daemon sends it */
+	__u8 reserved[2];
 };
 
 struct lb_trace_filter {

@@ -281,16 +281,14 @@ static void the_pinned_layout_is_that_of_version_1(void **state)
 		offsetof(struct stored_seat, use),
 		offsetof(struct stored_seat, origin),
 		sizeof(struct lb_datagram),
-		lb_state(1, 2, 3, LB_PHASE_OPEN),
-		lb_bucket_index(0x123456789abcdef0, 3, 4096),
 		LB_FIRST_COUNTER,
 		LB_DROP_NO_HEADROOM,
 		offsetof(struct lb_header, key),
 		LB_ARENA_GUARD,
 		lb_address_sum(0x0001000200030004),
 	};
-	const size_t released[] = { 8,   32, 128, 24, 24,         36,  44, 88, 20, 32,      24, 128,
-				    212, 17, 32,  48, 0x2002000e, 892, 64, 15, 48, 1048704, 10 };
+	const size_t released[] = { 8,   32,  128, 24, 24, 36, 44, 88, 20,      32, 24,
+				    128, 212, 17,  32, 48, 64, 15, 48, 1048704, 10 };
 
 	assert_int_equal(LB_OLDEST_LAYOUT, 1);
 	for (size_t i = 0; i < sizeof(got) / sizeof(*got); i++)

@@ -6,6 +6,7 @@
 #include "dataplane/change.h"
 #include "dataplane/feature.h"
 #include "dataplane/flows.h"
+#include "dataplane/ingress.h"
 #include "dataplane/install.h"
 #include "dataplane/sweep.h"
 
@@ -86,21 +87,22 @@ static int write_afresh(struct dataplane *dp, const struct dataplane_desired *de
 }
 
 static void set_root(struct dataplane *dp, struct lb_header *header, const struct change *change,
-		     size_t count)
+		     const struct dataplane_desired *desired)
 {
 	header->clock = dp->manual_clock ? dp->clock : 0;
-	flows_publish(dp, header, change->services, count);
+	flows_publish(dp, header, change->services, desired->config->service_count);
+	ingress_publish(header, desired);
 	__atomic_store_n(&header->root, change->root, __ATOMIC_RELEASE);
 }
 
 static int publish(struct dataplane *dp, struct maps *next, const struct change *change,
-		   size_t count, struct error *err)
+		   const struct dataplane_desired *desired, struct error *err)
 {
 	bool fresh = next->arena.memory != dp->maps.arena.memory;
 	int result = 0;
 
 	if (fresh)
-		set_root(dp, next->arena.memory, change, count);
+		set_root(dp, next->arena.memory, change, desired);
 	if (dp->program < 0 || !maps_equal(next, &dp->maps))
 		result = install_maps(dp, next, err);
 	if (result)
@@ -108,7 +110,7 @@ static int publish(struct dataplane *dp, struct maps *next, const struct change 
 	if (fresh)
 		arena_forget(&dp->space);
 	else
-		set_root(dp, next->arena.memory, change, count);
+		set_root(dp, next->arena.memory, change, desired);
 	return 0;
 }
 
@@ -136,7 +138,7 @@ static int apply(struct dataplane *dp, const struct dataplane_desired *desired, 
 	if (!result)
 		result = install_prepare(dp, &next, change.counters, desired->config, err);
 	if (!result)
-		result = publish(dp, &next, &change, count, err);
+		result = publish(dp, &next, &change, desired, err);
 	if (result) {
 		live_services_free(change.services, count);
 		maps_close(&next, &dp->maps);

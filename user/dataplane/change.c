@@ -8,6 +8,7 @@
 
 #include "dataplane/directory.h"
 #include "dataplane/feature.h"
+#include "dataplane/ingress.h"
 #include "dataplane/service_writer.h"
 
 struct writer {
@@ -25,7 +26,7 @@ struct writer {
 
 size_t change_size(const struct config *config)
 {
-	size_t size = directory_size(config) + features_size(config);
+	size_t size = directory_size(config) + INGRESS_SIZE + features_size(config);
 
 	for (size_t i = 0; i < config->service_count; i++)
 		size += service_size(&config->services[i]);
@@ -157,6 +158,7 @@ static int write_all(struct writer *writer, struct change *change, struct error 
 
 	if (dataplane_header(writer->dp))
 		pair_services(writer);
+	ingress_write(&writer->parts, writer->draft.desired);
 	result = features_write(writer->dp, writer->draft.desired, &writer->parts, err);
 	if (!result)
 		result = build_services(writer, change, err);
@@ -196,7 +198,7 @@ int change_write(struct dataplane *dp, const struct dataplane_desired *desired,
 	writer->draft.pool = &writer->pool;
 	writer->draft.now = out->started;
 	if (!out->services ||
-	    counter_pool_open(&writer->pool, dataplane_header(dp), &dp->maps.tallies))
+	    counter_pool_open(&writer->pool, dataplane_header(dp), &dp->maps.counters))
 		result = error_system(err, -ENOMEM, "cannot prepare a change");
 	else
 		result = write_all(writer, out, err);

@@ -5,17 +5,34 @@
 #include <stdlib.h>
 
 enum {
-	COUNTERS_IN_A_PAGE = 256
+	COUNTERS_IN_A_PAGE = 256,
+	BYTES_FOR_A_SEAT = sizeof(struct lb_counter) + sizeof(struct lb_tally)
 };
+
+bool counters_have_tallies(const struct array_map *map)
+{
+	return map->value_size % (COUNTERS_IN_A_PAGE * sizeof(struct lb_counter)) == LB_LINE;
+}
+
+uint32_t counters_capacity(const struct array_map *map)
+{
+	return counters_have_tallies(map) ? (map->value_size - LB_LINE) / BYTES_FOR_A_SEAT
+					  : map->value_size / sizeof(struct lb_counter);
+}
 
 static uint32_t tallies_capacity(const struct array_map *map)
 {
-	return map->value_size / sizeof(struct lb_tally);
+	return counters_have_tallies(map) ? counters_capacity(map) : 0;
+}
+
+static struct lb_counter *row_of(const struct array_map *map, uint32_t row)
+{
+	return (struct lb_counter *)((uint8_t *)map->memory + (size_t)row * map->value_size);
 }
 
 static struct lb_tally *tally_at(const struct array_map *map, uint32_t row, uint32_t index)
 {
-	return (struct lb_tally *)map->memory + (size_t)row * tallies_capacity(map) + index;
+	return (struct lb_tally *)(row_of(map, row) + counters_capacity(map)) + index;
 }
 
 static void mark_taken(struct counter_pool *pool, uint32_t index)
@@ -59,11 +76,6 @@ void counter_pool_close(struct counter_pool *pool)
 	pool->taken = NULL;
 }
 
-uint32_t counters_capacity(const struct array_map *map)
-{
-	return map->value_size / sizeof(struct lb_counter);
-}
-
 int counters_create(struct array_map *map, uint32_t capacity, struct error *err)
 {
 	size_t pages = (capacity + COUNTERS_IN_A_PAGE - 1) / COUNTERS_IN_A_PAGE;
@@ -71,23 +83,25 @@ int counters_create(struct array_map *map, uint32_t capacity, struct error *err)
 
 	if (cpus < 0)
 		return error_system(err, cpus, "cannot read /sys/devices/system/cpu/possible");
-	result =
-		array_create(map, "ringlb_counters",
-			     pages * COUNTERS_IN_A_PAGE * sizeof(struct lb_counter), cpus + 1, err);
+	result = array_create(map, "ringlb_counters",
+			      pages * COUNTERS_IN_A_PAGE * BYTES_FOR_A_SEAT + LB_LINE, cpus + 1,
+			      err);
 	return result ? result : array_map_all(map, err);
-}
-
-static struct lb_counter *row_of(const struct array_map *map, uint32_t row)
-{
-	return (struct lb_counter *)map->memory + (size_t)row * counters_capacity(map);
 }
 
 void counters_carry(const struct array_map *to, const struct array_map *from)
 {
 	struct lb_counter *corrections = row_of(to, to->entries - 1);
 
-	for (uint32_t i = 0; i < counters_capacity(from) && i < counters_capacity(to); i++)
+	for (uint32_t i = 0; i < counters_capacity(from) && i < counters_capacity(to); i++) {
 		corrections[i] = counters_read(from, i);
+		*tally_at(to, to->entries - 1, i) = tallies_read(from, i);
+	}
+}
+
+void counters_add(const struct array_map *map, uint32_t index, uint64_t packets)
+{
+	row_of(map, map->entries - 1)[index].packets += packets;
 }
 
 struct lb_counter counters_read(const struct array_map *map, uint32_t index)
@@ -101,26 +115,6 @@ struct lb_counter counters_read(const struct array_map *map, uint32_t index)
 		sum.bytes += counter->bytes;
 	}
 	return sum;
-}
-
-bool tallies_fit(const struct array_map *map, const struct array_map *counters)
-{
-	return tallies_capacity(map) == counters_capacity(counters);
-}
-
-int tallies_create(struct array_map *map, const struct array_map *counters, struct error *err)
-{
-	int result = array_create(map, "ringlb_tallies",
-				  counters_capacity(counters) * sizeof(struct lb_tally),
-				  counters->entries, err);
-
-	return result ? result : array_map_all(map, err);
-}
-
-void tallies_carry(const struct array_map *to, const struct array_map *from)
-{
-	for (uint32_t i = 0; i < tallies_capacity(from) && i < tallies_capacity(to); i++)
-		*tally_at(to, to->entries - 1, i) = tallies_read(from, i);
 }
 
 struct lb_tally tallies_read(const struct array_map *map, uint32_t index)

@@ -24,18 +24,18 @@ uint32_t counter_pool_take(struct counter_pool *pool);
 void counter_pool_close(struct counter_pool *pool);
 
 uint32_t counters_capacity(const struct array_map *map);
+/* False for those of layout 1. */
+bool counters_have_tallies(const struct array_map *map);
 int counters_create(struct array_map *map, uint32_t capacity, struct error *err);
 /* Makes `to` count on from where `from` stands. It may be repeated. */
 void counters_carry(const struct array_map *to, const struct array_map *from);
 
-/* The same for the tallies, which have the shape of the counters. */
-bool tallies_fit(const struct array_map *map, const struct array_map *counters);
-int tallies_create(struct array_map *map, const struct array_map *counters, struct error *err);
-void tallies_carry(const struct array_map *to, const struct array_map *from);
-struct lb_tally tallies_read(const struct array_map *map, uint32_t index);
+/* For what user space counts. */
+void counters_add(const struct array_map *map, uint32_t index, uint64_t packets);
 
 /* Summed over the CPUs; zero for one past the map's end. */
 struct lb_counter counters_read(const struct array_map *map, uint32_t index);
+struct lb_tally tallies_read(const struct array_map *map, uint32_t index);
 struct lb_counter counters_of_seat(const struct array_map *map, const struct service_view *view,
 				   uint32_t seat);
 /* What the service has forwarded. */

@@ -103,6 +103,7 @@ int dataplane_open(const struct dataplane_options *options, struct dataplane **o
 		return error_system(err, -ENOMEM, "cannot open the data plane");
 	dp->program = dp->maps.datagrams = dp->maps.events = -1;
 	dp->manual_clock = options->manual_clock;
+	dp->sends_pieces = options->sends_pieces;
 	dp->clock = 1;
 	bpf_quieten();
 	result = options->pin_dir ? adopt(dp, options->pin_dir, err) : 0;
@@ -140,10 +141,27 @@ void dataplane_unpin(const char *pin_dir)
 	maps_unpin(pin_dir);
 }
 
+void dataplane_count_failed_sends(struct dataplane *dp, uint64_t packets)
+{
+	if (dp->maps.counters.memory)
+		counters_add(&dp->maps.counters, LB_DROP_SEND_FAILED, packets);
+}
+
+/* The program itself ends a killed trace only when a packet that it selects comes by. */
+static void end_lapsed_trace(struct dataplane *dp)
+{
+	struct lb_header *header = dataplane_header(dp);
+
+	if (__atomic_load_n(&header->tracing, __ATOMIC_ACQUIRE) &&
+	    header->trace.until < dataplane_now(dp))
+		header->tracing = false;
+}
+
 bool dataplane_tick(struct dataplane *dp)
 {
 	if (dp->program < 0)
 		return false;
+	end_lapsed_trace(dp);
 	if (!dp->maps.old_flows.entries)
 		sweep_tick(dp);
 	return features_tick(dp) || (dp->due && dataplane_now(dp) >= dp->due);

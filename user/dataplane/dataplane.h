@@ -23,6 +23,8 @@ struct dataplane_options {
 	const char *pin_dir;
 	/* Time stands still but for dataplane_set_time(). */
 	bool manual_clock;
+	/* The caller sends what dataplane_take_pieces() gives. Else such packets are dropped. */
+	bool sends_pieces;
 };
 
 /* Loads nothing until the first dataplane_apply(). */
@@ -98,6 +100,19 @@ void dataplane_set_time(struct dataplane *dp, uint64_t nanoseconds);
 /* Changes when an apply has to resize a map, or to switch a feature on or off. */
 int dataplane_program_fd(const struct dataplane *dp);
 
+/* Packets that are too big, and whose senders cannot be asked for smaller ones. */
+
+/* False if the frame could not be sent. */
+typedef bool piece_sender(void *context, uint32_t ifindex, const uint8_t *frame, size_t size);
+
+/* Readable while such packets wait; negative before the first apply, and the same ever after. */
+int dataplane_pieces_fd(const struct dataplane *dp);
+/* Cuts up to `most` of them into fragments, and returns how many it has taken. */
+size_t dataplane_take_pieces(struct dataplane *dp, size_t most, piece_sender *send, void *context);
+
+/* Counts packets that were forwarded and then lost on their way out of this host. */
+void dataplane_count_failed_sends(struct dataplane *dp, uint64_t packets);
+
 /* Running frames through the program, sending nothing. */
 
 enum {
@@ -117,6 +132,9 @@ struct dataplane_verdict {
 	bool is_reply; /* NAT: it comes from the backend, though the flow is given as the client's
 			*/
 	uint8_t rule;  /* which of the guards' rules has dropped it */
+	uint8_t rule_length; /* that of its prefix */
+	bool in_pieces; /* it is forwarded by way of dataplane_take_pieces(), so its action is a
+			   drop */
 	/* The flow as the backend sees it under NAT. */
 	struct endpoint translated_client, translated_destination;
 };
@@ -126,7 +144,8 @@ struct dataplane_run {
 	size_t size;
 	void *out; /* optional; room for size + DATAPLANE_MAX_GROWTH */
 	size_t out_size;
-	uint32_t action; /* XDP_PASS, XDP_TX, ... */
+	uint32_t action;     /* XDP_PASS, XDP_TX, ... */
+	size_t first_buffer; /* if not 0, only so many bytes lie in it; needs Linux 6.18 */
 };
 
 /* With `verdict` the packet is traced, and takes the general path even if it is plain. */

@@ -43,22 +43,16 @@ static int prepare_flows(struct maps *next, uint32_t max_flows, struct error *er
 static int prepare_counters(struct dataplane *dp, struct maps *next, uint32_t needed,
 			    struct error *err)
 {
+	uint32_t present = counters_capacity(&next->counters);
+	uint32_t roomy = needed + needed / 4 + SPARE_COUNTERS;
 	int result;
 
-	if (needed > counters_capacity(&next->counters)) {
-		next->counters = (struct array_map){ 0 };
-		result =
-			counters_create(&next->counters, needed + needed / 4 + SPARE_COUNTERS, err);
-		if (result)
-			return result;
-		counters_carry(&next->counters, &dp->maps.counters);
-	}
-	if (tallies_fit(&next->tallies, &next->counters))
+	if (needed <= present && counters_have_tallies(&next->counters))
 		return 0;
-	next->tallies = (struct array_map){ 0 };
-	result = tallies_create(&next->tallies, &next->counters, err);
+	next->counters = (struct array_map){ 0 };
+	result = counters_create(&next->counters, needed <= present ? present : roomy, err);
 	if (!result)
-		tallies_carry(&next->tallies, &dp->maps.tallies);
+		counters_carry(&next->counters, &dp->maps.counters);
 	return result;
 }
 
@@ -109,8 +103,6 @@ int install_maps(struct dataplane *dp, struct maps *next, struct error *err)
 	if (dp->maps.counters.entries && next->counters.fd != dp->maps.counters.fd) {
 		maps_wait_for_packets(&ignored);
 		counters_carry(&next->counters, &dp->maps.counters);
-		if (next->tallies.fd != dp->maps.tallies.fd)
-			tallies_carry(&next->tallies, &dp->maps.tallies);
 	}
 	if (next->flows.fd != dp->maps.flows.fd)
 		sweep_abandon(&dp->sweep);

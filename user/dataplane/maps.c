@@ -14,7 +14,7 @@ enum {
 	DATAGRAMS = 16384,
 	DATAGRAM_BYTES = 192,
 	EVENT_BYTES = 1 << 18,
-	MOST_ARRAYS = 5 + 2 * LB_FEATURES * LB_FEATURE_MAPS,
+	MOST_ARRAYS = 4 + 2 * LB_FEATURES * LB_FEATURE_MAPS,
 	MOST_PINS = MOST_ARRAYS + 2,
 };
 
@@ -151,8 +151,6 @@ int maps_adopt(struct maps *maps, const char *pin_dir, struct error *err)
 	maps->events = bpf_pin_open(pin_dir, "events");
 	if (adopt(&maps->counters, pin_dir, "counters", 0) > 0)
 		result = array_map_all(&maps->counters, err);
-	if (!result && adopt(&maps->tallies, pin_dir, "tallies", 0) > 0)
-		result = array_map_all(&maps->tallies, err);
 	return result;
 }
 
@@ -186,7 +184,6 @@ static size_t list_pins(const struct maps *maps, struct pin pins[MOST_PINS])
 		}
 	pins[count++] = pin_of("flows", "_old", &maps->old_flows);
 	pins[count++] = pin_of("flows", "", &maps->flows);
-	pins[count++] = pin_of("tallies", "", &maps->tallies);
 	pins[count++] = pin_of("counters", "", &maps->counters);
 	pins[count++] = (struct pin){ "datagrams", maps->datagrams };
 	pins[count++] = (struct pin){ "events", maps->events };
@@ -232,7 +229,6 @@ static void list_arrays(const struct maps *maps, const struct array_map *all[MOS
 {
 	*all++ = &maps->arena;
 	*all++ = &maps->counters;
-	*all++ = &maps->tallies;
 	*all++ = &maps->flows;
 	*all++ = &maps->old_flows;
 	for (int i = 0; i < LB_FEATURES; i++)

@@ -9,7 +9,6 @@ const char *dataplane_outcome_name(enum lb_outcome outcome)
 		[LB_REPLIED_PING] = "replied_ping",
 		[LB_REPLIED_TOO_BIG] = "replied_too_big",
 		[LB_REPLIED_RESET] = "replied_reset",
-		[LB_SENT_IN_PIECES] = "sent_in_pieces",
 		[LB_RETURNED] = "returned",
 		[LB_DROP_NO_BACKEND] = "no_backend",
 		[LB_DROP_NO_NEXT_HOP] = "no_next_hop",

@@ -19,12 +19,16 @@
 /* The kernel turns a load of a map's descriptor, so marked, into one of its value's address. */
 static void fill_instruction(struct bpf_insn *instruction, const uint32_t values[LB_CONSTANTS])
 {
-	uint32_t blank = (uint32_t)instruction->imm - LB_CONSTANT_MARK;
+	uint32_t which = (uint32_t)instruction->imm - LB_CONSTANT_MARK;
+	uint32_t bound = (uint32_t)instruction->imm - LB_BOUND_MARK + 1;
 
-	if (blank >= LB_CONSTANTS)
+	if (bound / LB_BOUND_STEP < LB_CONSTANTS)
+		instruction->imm =
+			(int32_t)(values[bound / LB_BOUND_STEP] + bound % LB_BOUND_STEP - 1);
+	if (which >= LB_CONSTANTS)
 		return;
-	instruction->imm = (int32_t)values[blank];
-	if (blank == LB_CONSTANT_ARENA)
+	instruction->imm = (int32_t)values[which];
+	if (which == LB_CONSTANT_ARENA)
 		instruction->src_reg = BPF_PSEUDO_MAP_VALUE;
 }
 
@@ -45,6 +49,8 @@ static void fill_load_constants(uint8_t *image, const struct maps *maps)
 		[LB_CONSTANT_ARENA] = maps->arena.fd,
 		[LB_CONSTANT_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
 		[LB_CONSTANT_LAST_COUNTER] = counters_capacity(&maps->counters) - 1,
+		[LB_CONSTANT_TALLIES] =
+			counters_capacity(&maps->counters) * sizeof(struct lb_counter),
 		[LB_CONSTANT_JIFFY] = jiffies_length(),
 		[LB_CONSTANT_BUCKETS] = maps->flows.entries,
 		[LB_CONSTANT_OLD_BUCKETS] = maps->old_flows.entries,
@@ -108,7 +114,6 @@ static bool give_maps(struct balancer_bpf *object, const struct maps *maps)
 	const struct array_map *old = maps->old_flows.entries ? &maps->old_flows : &maps->flows;
 
 	return !bpf_map__reuse_fd(object->maps.counters, maps->counters.fd) &&
-	       !bpf_map__reuse_fd(object->maps.tallies, maps->tallies.fd) &&
 	       !bpf_map__reuse_fd(object->maps.flows, maps->flows.fd) &&
 	       !bpf_map__reuse_fd(object->maps.old_flows, old->fd) &&
 	       !bpf_map__reuse_fd(object->maps.datagrams, maps->datagrams) &&

@@ -79,10 +79,15 @@ int dataplane_run(struct dataplane *dp, struct dataplane_run *run,
 	LIBBPF_OPTS(bpf_test_run_opts, test, .data_in = run->frame, .data_size_in = run->size,
 		    .data_out = run->out,
 		    .data_size_out = run->out ? run->size + DATAPLANE_MAX_GROWTH : 0);
+	struct xdp_md layout = { .data_end = run->first_buffer };
 	int result = verdict ? start_tracing(dp, err) : 0;
 
 	if (result)
 		return result;
+	if (run->first_buffer) {
+		test.ctx_in = &layout;
+		test.ctx_size_in = sizeof(layout);
+	}
 	result = bpf_prog_test_run_opts(dp->program, &test);
 	if (verdict)
 		dataplane_header(dp)->tracing = false;

@@ -22,7 +22,7 @@ struct live_service {
 
 struct dataplane {
 	char *pin_dir;
-	bool manual_clock;
+	bool manual_clock, sends_pieces;
 	uint64_t clock;
 	struct maps maps;
 	uint32_t adopted_version; /* the layout that was found pinned; 0: none */

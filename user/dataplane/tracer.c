@@ -38,6 +38,8 @@ struct dataplane_verdict tracer_verdict(const struct lb_trace_event *event)
 		.destination_port = be16toh(event->flow.service_port),
 		.is_reply = event->decision.is_reply,
 		.rule = event->decision.rule,
+		.rule_length = event->decision.rule_length,
+		.in_pieces = event->decision.in_pieces,
 	};
 
 	if (event->flow.family) {
@@ -72,6 +74,11 @@ static struct address address_of(const struct service_view *view, uint32_t seat)
 	return seat < view->head->seat_count ? view->seats[seat].address : (struct address){ 0 };
 }
 
+static uint16_t port_of(const struct service_view *view, uint32_t seat)
+{
+	return seat < view->head->seat_count ? stored_extra(view, seat).port : 0;
+}
+
 static int on_event(void *context, void *data, size_t size)
 {
 	struct lb_trace_event whole = { 0 }; /* layout 1 has shorter ones */
@@ -94,6 +101,8 @@ static int on_event(void *context, void *data, size_t size)
 	if (view.head) {
 		packet.service = view.stored->name;
 		packet.backend = address_of(&view, event->decision.seat);
+		packet.backend_port = port_of(&view, event->decision.seat);
+		packet.owner_port = port_of(&view, event->decision.owner);
 		packet.owner = address_of(&view, event->decision.owner);
 	}
 	tracer->handle(tracer->context, &packet);

@@ -19,9 +19,10 @@ struct tracer_options {
 };
 
 struct traced_packet {
-	struct dataplane_verdict verdict; /* its service, backend and owner are -1: see below */
-	const char *service;              /* NULL: none */
-	struct address backend, owner;    /* family 0: none */
+	struct dataplane_verdict verdict;  /* its service, backend and owner are -1: see below */
+	const char *service;               /* NULL: none */
+	struct address backend, owner;     /* family 0: none */
+	uint16_t backend_port, owner_port; /* their own, or 0 */
 	bool watched;
 	uint64_t time;        /* nanoseconds of CLOCK_MONOTONIC */
 	const uint8_t *frame; /* as it arrived; at most LB_TRACE_BYTES of it */

@@ -1,10 +1,10 @@
 /* How frames are sent to a service's members. */
 #include <endian.h>
 #include <linux/if_ether.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "dataplane/draft/draft.h"
+#include "dataplane/draft/quic_ids.h"
 
 /* For `replay` and tests: addresses from the ranges that are kept for documentation. */
 struct next_hop draft_made_up_hop(const struct config *config, const struct config_backend *backend)
@@ -47,6 +47,17 @@ static uint16_t max_length_of(const struct config_service *service, int family, 
 	return mtu > overhead ? mtu - overhead : 0;
 }
 
+/* Of a wider prefix only the first 256 addresses are used, which is enough for any NIC's queues. */
+static uint8_t source_mask_of(const struct config *config, const struct address *source)
+{
+	bool is_ip4 = source->family == AF_INET;
+	unsigned int bits = is_ip4 ? config->source4_host_bits : config->source6_host_bits;
+
+	if (!address_equal(source, is_ip4 ? &config->source4 : &config->source6))
+		return 0;
+	return bits < 8 ? (1U << bits) - 1 : UINT8_MAX;
+}
+
 void draft_path(struct draft *draft, size_t member, const struct next_hop *hop)
 {
 	const struct config_service *service = draft->service;
@@ -66,37 +77,21 @@ void draft_path(struct draft *draft, size_t member, const struct next_hop *hop)
 		out->tags[i] =
 			hop->tags[i].id |
 			(hop->tags[i].protocol == ETH_P_8021AD ? LB_TAG_8021AD : LB_TAG_8021Q);
+	out->tag_size = hop->tag_count * sizeof(struct vlan_tag);
 	memcpy(out->addresses, hop->source.bytes, size);
 	memcpy((uint8_t *)out->addresses + size, address->bytes, size);
+	if (hop->tag_count || service->second_chance)
+		draft->head.features |= LB_LONG_HEADERS;
+	if (forward_mode(service->forward)->tunnel)
+		out->source_mask = source_mask_of(draft->desired->config, &hop->source);
+	if (out->source_mask && out->method == LB_SEND_IPIP4)
+		out->method = LB_SEND_IPIP4_VARIED;
 	if (address->family == AF_INET)
 		out->addresses[1] = lb_address_sum(out->addresses[0]);
-}
-
-static int by_key(const void *first, const void *second)
-{
-	const struct lb_pair *a = first, *b = second;
-
-	return (a->key > b->key) - (a->key < b->key);
-}
-
-static void list_quic_ids(struct draft *draft)
-{
-	for (size_t i = 0; i < draft->service->backend_count; i++) {
-		const struct config_backend *backend = &draft->service->backends[i];
-		__u64 id[2] = { 0 };
-
-		if (!backend->quic_id_size)
-			continue;
-		memcpy(id, backend->quic_id, backend->quic_id_size);
-		draft->head.quic_id_size = backend->quic_id_size;
-		draft->quic[draft->head.quic_count++] =
-			(struct lb_pair){ .key = lb_quic_key(id), .value = draft->seat_of[i] };
-	}
-	qsort(draft->quic, draft->head.quic_count, sizeof(*draft->quic), by_key);
 }
 
 void draft_sending(struct draft *draft)
 {
 	draft->head.gue_port = htobe16(draft->service->gue_port);
-	list_quic_ids(draft);
+	draft_quic_ids(draft);
 }
