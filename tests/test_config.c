@@ -305,6 +305,40 @@ static void added_backend_obeys_the_rules_of_a_file(void **state)
 	}
 }
 
+static void added_backend_fits_the_forwarding_mode(void **state)
+{
+	struct config *config = *state =
+		parse(SERVICE("forward: nat, backend_port: 81, backends: [10.0.2.1]"));
+	struct config_backend same = backend_at("10.0.2.1"), ipv6 = backend_at("2001:db8::1");
+	struct config_service *service = config->services;
+	struct error err;
+
+	same.port = 81;
+	assert_int_equal(config_add_backend(config, service, &same, &err), -EEXIST);
+	assert_int_equal(config_add_backend(config, service, &ipv6, &err), -EINVAL);
+	same.port = 82;
+	assert_int_equal(config_add_backend(config, service, &same, &err), 0);
+	service->forward = FORWARD_L2;
+	same.port = 83;
+	assert_int_equal(config_add_backend(config, service, &same, &err), -EINVAL);
+}
+
+static void public_yaml_is_valid_and_has_no_secret(void **state)
+{
+	struct config *config = *state = parse(
+		"hash_key: secret1\nsync: {peers: [10.0.0.1, 10.0.0.2], key: secret234}\n"
+		"etcd: {endpoints: ['https://me:secret@10.0.0.3:2379']}\nservices:\n"
+		"- {name: a, address: ::2, port: 1, backends: [], health: {send: AUTH secret}}\n"
+		"- {name: b, address: ::2, port: 2, backends: [], health: {type: http, path: "
+		"'/up?secret'}}");
+	char *yaml = config_to_public_yaml(config);
+
+	assert_null(strstr(yaml, "secret"));
+	assert_true(strstr(yaml, "https://10.0.0.3:2379") && strstr(yaml, "/up?"));
+	config_free(parse(yaml));
+	free(yaml);
+}
+
 #define OWN(test) cmocka_unit_test_teardown(test, free_config)
 #define SAMPLE(test) cmocka_unit_test_setup_teardown(test, load_every_key, free_config)
 
@@ -322,6 +356,8 @@ int main(void)
 		SAMPLE(copy_shares_nothing_with_its_original),
 		OWN(adding_and_removing_keep_the_order),
 		OWN(added_backend_obeys_the_rules_of_a_file),
+		OWN(added_backend_fits_the_forwarding_mode),
+		OWN(public_yaml_is_valid_and_has_no_secret),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

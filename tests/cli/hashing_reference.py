@@ -70,11 +70,29 @@ def slot_of(hashed: int, size: int) -> int:
     return (hashed >> 32) * size >> 32
 
 
+def split_port(backend: str) -> tuple[str, int]:
+    """The address, and the backend's own port or 0."""
+    if backend.count(":") != 1 and "]" not in backend:
+        return backend, 0
+    host, port = backend.rsplit(":", 1)
+    return host.strip("[]"), int(port)
+
+
+def spelling(backend: str) -> str:
+    host, port = split_port(backend)
+    address = ipaddress.ip_address(host)
+    if not port:
+        return str(address)
+    return f"[{address}]:{port}" if address.version == 6 else f"{address}:{port}"
+
+
 def digest(table: Sequence[str | None]) -> str:
     records: dict[str | None, bytes] = {None: bytes(17)}
     for owner in filter(None, set(table)):
-        address = ipaddress.ip_address(owner)
-        records[owner] = bytes([address.version]) + address.packed.ljust(16, b"\0")
+        host, port = split_port(owner)
+        address = ipaddress.ip_address(host)
+        records[owner] = (bytes([address.version + bool(port)]) + address.packed.ljust(16, b"\0")
+                          + (port.to_bytes(2, "big") if port else b""))
     return xxhash.xxh3_128_hexdigest(b"".join(records[owner] for owner in table))
 
 
@@ -132,7 +150,7 @@ class Ring:
         divisor = math.gcd(*(weight for _, weight, _ in backends))
         self.listed = []
         for address, weight, name in backends:
-            identity = (name or str(ipaddress.ip_address(address))).encode()
+            identity = (name or spelling(address)).encode()
             if weight:
                 seed = xxhash.xxh64_intdigest(identity, 0)
                 self.listed.append(Member(address, identity, weight // divisor, seed))

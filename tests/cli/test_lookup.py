@@ -34,6 +34,16 @@ def lists(lookup, *flags):
     return [answer["backends"] for answer in answers(lookup, "--keys=-", *flags, stdin=KEYS)]
 
 
+def test_client_that_a_list_shuts_out_gets_a_warning(ringlb, tmp_path):
+    write(tmp_path / "f", service(["10.0.0.1"], allow="198.51.100.0/24"), deny="198.51.100.0/28")
+
+    def said(client):
+        return ringlb("lookup", "-c", "f", "web", "--client", f"{client}:1").stderr
+
+    assert "denied by 198.51.100.0/28" in said("198.51.100.7")
+    assert "allow list" in said("203.0.113.1") and not said("198.51.100.99")
+
+
 def test_a_key_goes_to_its_slots_owner(ringlb, lookup):
     table = owners(ringlb.json("table", "-c", "a.yaml", "web", "--slots"))
     found = answers(lookup, "--keys=-", stdin=KEYS)

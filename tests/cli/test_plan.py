@@ -82,7 +82,7 @@ def test_text_shows_shares_and_ranges(ringlb, files):
     assert text.startswith(f"web: {plan['moved_slots']} of 1009 slots move")
     assert "least possible 24.98%" in text
     assert "10.0.0.4    0.00%   24.98%        0      252  added" in text
-    assert f"and {len(plan['ranges']) - 10} more ranges" in text
+    assert "FIRST" not in text
     listing = ringlb("plan", "old", "new", "--ranges").stdout.split("\n\n")[-1].splitlines()[1:]
     assert [row.split() for row in listing] == [[*map(str, r.values())] for r in plan["ranges"]]
 

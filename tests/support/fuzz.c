@@ -4,6 +4,7 @@
 #include <jansson.h>
 #include <string.h>
 
+#include "config/list_file.h"
 #include "control/request.h"
 #include "import/import.h"
 #include "lib/text.h"
@@ -92,6 +93,36 @@ bool fuzz_ipvs(const uint8_t *data, size_t size)
 bool fuzz_keepalived(const uint8_t *data, size_t size)
 {
 	return fuzz_import(data, size, false);
+}
+
+/* Its prefixes are in order, have no host bits, and are each found by their own addresses. */
+static void check_list(const struct prefix_list *list)
+{
+	for (const struct prefix *item = list->items; item < list->items + list->count; item++) {
+		struct address last = prefix_last(item);
+
+		FUZZ_EXPECT(item->length <= 8 * address_size(&last));
+		FUZZ_EXPECT((last.family == AF_INET) == (item < list->items + list->ipv4_count));
+		FUZZ_EXPECT(prefix_list_find(list, &item->address) == item);
+		FUZZ_EXPECT(prefix_list_find(list, &last) == item);
+	}
+}
+
+bool fuzz_list(const uint8_t *data, size_t size)
+{
+	struct prefix_list *list = NULL;
+	char *text = NULL;
+	struct error err;
+	int code = text_decode(NAME, data, size, &text, &err)
+			   ?: list_file_parse(NAME, text, &list, &err);
+
+	if (list)
+		check_list(list);
+	else
+		expect_message(err.text, NAME ":");
+	prefix_list_release(list);
+	free(text);
+	return !code;
 }
 
 static void check_record(const struct record *record)

@@ -16,5 +16,6 @@
 bool fuzz_config(const uint8_t *data, size_t size);
 bool fuzz_ipvs(const uint8_t *data, size_t size);
 bool fuzz_keepalived(const uint8_t *data, size_t size);
+bool fuzz_list(const uint8_t *data, size_t size);
 bool fuzz_recording(const uint8_t *data, size_t size);
 bool fuzz_request(const uint8_t *data, size_t size);

@@ -36,6 +36,29 @@ static int print(const struct config *config)
 	return 0;
 }
 
+static bool shuts_out(const struct config_list *allow, int family)
+{
+	const struct prefix_list *list = allow->prefixes;
+
+	return list && !(family == AF_INET ? list->ipv4_count : list->count - list->ipv4_count);
+}
+
+/* An empty file, or a list of one family only, is more often a slip than meant. */
+static void warn_of_allow_lists(const struct config *config, const struct config_service *service)
+{
+	for (size_t i = 0; i < service->address_count; i++) {
+		int family = service->addresses[i].family, version = family == AF_INET ? 4 : 6;
+
+		if (!shuts_out(&config->allow, family) && !shuts_out(&service->allow, family))
+			continue;
+		fprintf(stderr,
+			"warning: service %s admits no IPv%d client, since an allow list has no "
+			"IPv%d network\n",
+			QUOTED(service->name), version, version);
+		return;
+	}
+}
+
 static int check(const struct cli_args *args)
 {
 	struct config *config;
@@ -47,6 +70,8 @@ static int check(const struct cli_args *args)
 	status = cli_load_config(args, &config);
 	if (status)
 		return status;
+	for (size_t i = 0; i < config->service_count; i++)
+		warn_of_allow_lists(config, &config->services[i]);
 	if (dataplane_check(config, &err))
 		status = cli_fail("%s: %s", cli_config_path(args), err.text);
 	else

@@ -22,6 +22,7 @@ static const struct cli_option
 
 struct lookup {
 	const struct service_table *table;
+	const struct config *config;
 	struct lb_hash_key hash_key;
 	struct replicas *replicas;
 	bool json;
@@ -105,6 +106,25 @@ static bool serves_family(const struct config_service *service, int family)
 	return false;
 }
 
+static bool is_left_out(const struct config_list *allow, const struct address *client)
+{
+	return allow->prefixes && !prefix_list_find(allow->prefixes, client);
+}
+
+static void warn_of_lists(const struct config *config, const struct config_service *service,
+			  const struct address *client)
+{
+	const struct prefix *rule = prefix_list_find(config->deny.prefixes, client)
+					    ?: prefix_list_find(service->deny.prefixes, client);
+
+	if (rule)
+		fprintf(stderr, "warning: %s is denied by %s\n", ADDRESS_TEXT(client),
+			PREFIX_TEXT(rule));
+	else if (is_left_out(&config->allow, client) || is_left_out(&service->allow, client))
+		fprintf(stderr, "warning: %s is denied, since an allow list lacks it\n",
+			ADDRESS_TEXT(client));
+}
+
 static int answer_client(const struct cli_args *args, const struct lookup *lookup, const char *text)
 {
 	const struct config_service *service = lookup->table->service;
@@ -121,6 +141,7 @@ static int answer_client(const struct cli_args *args, const struct lookup *looku
 	if (!serves_family(service, client.family))
 		fprintf(stderr, "warning: service \"%s\" has no IPv%d address for %s to reach\n",
 			service->name, client.family == AF_INET ? 4 : 6, text);
+	warn_of_lists(lookup->config, service, &client);
 	answer(lookup, service_ring_client_slot(service, &lookup->hash_key, &client, port),
 	       "\"client\": ", text, strlen(text));
 	return 0;
@@ -172,6 +193,7 @@ static int look_up(const struct cli_args *args, const struct config *config,
 		   const struct service_table *table)
 {
 	struct lookup lookup = { .table = table,
+				 .config = config,
 				 .hash_key = service_ring_key(config->hash_key),
 				 .json = cli_has(args, &cli_json_option),
 				 .width = service_table_width(table) };

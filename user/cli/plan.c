@@ -8,14 +8,10 @@
 #include "plan/steps.h"
 #include "plan/svg/picture.h"
 
-enum {
-	USUAL_RANGES = 10
-};
-
 static const struct cli_option
 	running_option = { "running", 0, NULL, "take OLD, and who is down, from the daemon" },
 	service_option = { "service", 0, "NAME", "plan this service only" },
-	ranges_option = { "ranges", 0, NULL, "list every range of slots, as --json does" },
+	ranges_option = { "ranges", 0, NULL, "list the ranges of slots that move, as --json does" },
 	keys_option = { "keys", 0, "FILE", "list the keys that must migrate; - is standard input" },
 	max_move_option = { "max-move", 0, "SHARE",
 			    "split into steps that move at most this: 10% or 0.1" },
@@ -124,7 +120,7 @@ static int report(const struct cli_args *args, const struct plan *plan, const st
 		json_decref(list);
 		return status;
 	}
-	status = plan_print(plan, cli_has(args, &ranges_option) ? SIZE_MAX : USUAL_RANGES, err);
+	status = plan_print(plan, cli_has(args, &ranges_option), err);
 	if (status || !steps)
 		return status;
 	steps_print(steps);

@@ -34,8 +34,8 @@ int plan_new(const struct config *old, const struct config *new, const struct pl
 	     struct plan **out, struct error *err);
 void plan_free(struct plan *plan);
 
-/* For people, to stdout, with at most `most_ranges` slot ranges for each service. */
-int plan_print(const struct plan *plan, size_t most_ranges, struct error *err);
+/* For people, to stdout, with or without the ranges of slots that move. */
+int plan_print(const struct plan *plan, bool ranges, struct error *err);
 
 /* {"services": [...]} without the slot ranges; NULL on failure. */
 json_t *plan_to_json(const struct plan *plan, struct error *err);

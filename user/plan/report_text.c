@@ -1,7 +1,6 @@
 /* A plan for people. */
 #include <stdio.h>
 
-#include "lib/text.h"
 #include "plan/change.h"
 
 static int address_width(const struct change *change)
@@ -29,23 +28,18 @@ static void print_parties(const struct change *change)
 	}
 }
 
-static void print_ranges(const struct change *change, size_t most)
+static void print_ranges(const struct change *change)
 {
 	struct slot_range range = { 0 };
 	int width = address_width(change);
-	size_t count = 0;
 
 	printf("\n    FIRST     LAST  %-*s  TO\n", width, "FROM");
 	while (change_next_range(change, &range))
-		if (count++ < most)
-			printf("  %7u  %7u  %-*s  %s\n", range.first, range.end - 1, width,
-			       range.from ? range.from : "none", range.to ? range.to : "none");
-	if (count > most)
-		printf("  and %zu more range%s; --ranges lists all\n", count - most,
-		       plural(count - most));
+		printf("  %7u  %7u  %-*s  %s\n", range.first, range.end - 1, width,
+		       range.from ? range.from : "none", range.to ? range.to : "none");
 }
 
-static void print_change(const struct change *change, size_t most_ranges)
+static void print_change(const struct change *change, bool ranges)
 {
 	char summary[256];
 
@@ -55,11 +49,11 @@ static void print_change(const struct change *change, size_t most_ranges)
 		printf("  %s\n", *note);
 	if (change->count)
 		print_parties(change);
-	if (most_ranges && change->movement.moved)
-		print_ranges(change, most_ranges);
+	if (ranges && change->movement.moved)
+		print_ranges(change);
 }
 
-int plan_print(const struct plan *plan, size_t most_ranges, struct error *err)
+int plan_print(const struct plan *plan, bool ranges, struct error *err)
 {
 	bool after_table = false;
 	int status = 0;
@@ -80,7 +74,7 @@ int plan_print(const struct plan *plan, size_t most_ranges, struct error *err)
 		}
 		status = change_build(&change, plan, service, err);
 		if (!status)
-			print_change(&change, most_ranges);
+			print_change(&change, ranges);
 		change_release(&change);
 	}
 	return status;
