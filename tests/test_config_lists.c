@@ -154,6 +154,30 @@ static void list_holds_exactly_the_addresses_of_its_lines(void **state)
 	}
 }
 
+/* Enough addresses, from few values and with many repeats, to take the sort through every byte. */
+static void large_list_is_in_order_and_loses_nothing(void **state)
+{
+	static struct prefix prefixes[20000];
+	const size_t count = sizeof(prefixes) / sizeof(*prefixes);
+	struct prefix_list *list;
+	unsigned seed = 17;
+
+	(void)state;
+	for (struct prefix *p = prefixes; p < prefixes + count; p++) {
+		p->address.family = rand_r(&seed) % 2 ? AF_INET : AF_INET6;
+		p->length = 8 * address_size(&p->address);
+		for (size_t i = 0; i < address_size(&p->address); i++)
+			p->address.bytes[i] = rand_r(&seed) % 8 ? 0 : 85 * (rand_r(&seed) % 4);
+	}
+	list = prefix_list_new(prefixes, count);
+	for (size_t i = 1; i < list->count; i++)
+		assert_true(address_compare(&list->items[i - 1].address, &list->items[i].address) <
+			    0);
+	for (size_t i = 0; i < count; i++)
+		assert_non_null(prefix_list_find(list, &prefixes[i].address));
+	prefix_list_release(list);
+}
+
 static void write_scratch(char *path, const char *text)
 {
 	int fd = mkstemp(path);
@@ -211,6 +235,7 @@ int main(void)
 		cmocka_unit_test(bad_and_doubtful_lines_are_named),
 		cmocka_unit_test(list_past_the_limit_is_refused),
 		cmocka_unit_test(list_holds_exactly_the_addresses_of_its_lines),
+		cmocka_unit_test(large_list_is_in_order_and_loses_nothing),
 		cmocka_unit_test(services_and_copies_share_a_file),
 		cmocka_unit_test(published_service_cannot_name_a_file),
 	};

@@ -19,7 +19,7 @@ static const char no_address[] = "is not an address, a network or a range; write
 static const char *skip_blanks(const char *at)
 {
 	for (;; at++)
-		if (!strncmp(at, NO_BREAK_SPACE, 2))
+		if (at[0] == NO_BREAK_SPACE[0] && at[1] == NO_BREAK_SPACE[1])
 			at++;
 		else if (*at != ' ' && *at != '\t' && *at != '"')
 			return at;
@@ -55,7 +55,8 @@ static const char *take_word(const char *at, char word[WORD_SIZE])
 	       at[length] == '[' || at[length] == ']' ||
 	       (at[length] == '/' && at[length + 1] != '/'))
 		length++;
-	*(char *)mempcpy(word, at, length < WORD_SIZE ? length : 0) = '\0';
+	memset(word, 0, WORD_SIZE);
+	memcpy(word, at, length < WORD_SIZE ? length : 0);
 	unpad(word);
 	return at + length;
 }

@@ -15,7 +15,7 @@ static void hide_credentials(char *url)
 	char *user = strstr(url, "//"), *end = user ? strrchr(user, '@') : NULL;
 
 	if (end)
-		memmove(user + 2, end + 1, strlen(end));
+		memmove(user + 2, end + 1, strlen(end + 1) + 1);
 }
 
 static void hide_in_check(struct config_health *health)

@@ -284,7 +284,7 @@ int lvs_convert(struct lvs *lvs, const char *name)
 	for (const struct lvs_service *from = lvs->services; from && !import->code;
 	     from = from->next)
 		convert_service(c, from, &at);
-	if (!import->code && c->config.service_count)
+	if (!import->code && lvs->services && c->config.service_count)
 		write_result(import, &c->config, lvs->services->place, name);
 	import_sort_notes(import);
 	return import->code;

@@ -4,10 +4,66 @@
 #include <string.h>
 #include <xxhash.h>
 
-/* By family, address and length, so a prefix comes just before those that it holds. */
-static int compare_prefixes(const void *a, const void *b)
+enum {
+	FEW = 24, /* to sort by insertion */
+	BYTE_VALUES = 256,
+};
+
+static uint8_t byte_of(const struct prefix *prefix, size_t index)
 {
-	return memcmp(a, b, sizeof(struct prefix));
+	return ((const uint8_t *)prefix)[index];
+}
+
+static void sort_few(struct prefix *items, size_t count)
+{
+	for (size_t i = 1; i < count; i++) {
+		struct prefix item = items[i];
+		size_t at = i;
+
+		for (; at && memcmp(&items[at - 1], &item, sizeof(item)) > 0; at--)
+			items[at] = items[at - 1];
+		items[at] = item;
+	}
+}
+
+/* Groups the items by one byte, in place, and gives each group's end. */
+static void group_by_byte(struct prefix *items, size_t count, size_t index,
+			  size_t ends[BYTE_VALUES])
+{
+	size_t next[BYTE_VALUES];
+
+	for (size_t i = 0; i < count; i++)
+		ends[byte_of(&items[i], index)]++;
+	for (size_t value = 0, start = 0; value < BYTE_VALUES; value++) {
+		next[value] = start;
+		start = ends[value] += start;
+	}
+	for (size_t value = 0; value < BYTE_VALUES; value++)
+		while (next[value] < ends[value]) {
+			struct prefix item = items[next[value]];
+			size_t home = next[byte_of(&item, index)]++;
+
+			if (byte_of(&item, index) == value)
+				continue;
+			items[next[value]] = items[home];
+			items[home] = item;
+		}
+}
+
+/* By bytes from `index` on: by family, address and length, so that a prefix comes just before those
+ * that it holds. A radix sort, since with qsort() a large list would spend most of a reload here.
+ */
+static void sort(struct prefix *items, size_t count, size_t index)
+{
+	size_t ends[BYTE_VALUES] = { 0 };
+
+	group_by_byte(items, count, index, ends);
+	for (size_t value = 0, start = 0; index + 1 < sizeof(*items) && value < BYTE_VALUES;
+	     start = ends[value++])
+		if (ends[value] - start > FEW)
+			sort(items + start, ends[value] - start, index + 1);
+		else
+			sort_few(items + start, ends[value] - start);
 }
 
 static void drop_nested(struct prefix_list *list, size_t count)
@@ -31,7 +87,7 @@ static struct prefix_list *make(const struct prefix *some, size_t some_count,
 		return NULL;
 	for (size_t i = 0; i < count; i++)
 		list->items[i] = i < some_count ? some[i] : more[i - some_count];
-	qsort(list->items, count, sizeof(*list->items), compare_prefixes);
+	sort(list->items, count, 0);
 	drop_nested(list, count);
 	list->digest = XXH64(list->items, list->count * sizeof(*list->items), 0) ?: 1;
 	return prefix_list_share(list);
