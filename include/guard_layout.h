@@ -26,8 +26,8 @@ enum guard_rule {
 enum {
 	GUARD_SEARCH_STEPS = 21, /* for two million prefixes in one bucket */
 	GUARD_UNIT_SHIFT = 6,    /* the rate limit counts time in units of 64 ns */
-	GUARD_WAYS = 8,
-	GUARD_CLIENT_BUCKETS = 1 << 17,
+	GUARD_WAYS = 4,
+	GUARD_CLIENT_BUCKETS = 1 << 18,
 };
 
 #define GUARD_FARTHEST_AHEAD (1ULL << 38) /* about five hours */

@@ -1,5 +1,6 @@
 #include "balancer.h"
 
+#include <arpa/inet.h>
 #include <err.h>
 #include <net/if.h>
 #include <sched.h>
@@ -8,11 +9,13 @@
 #include <sys/mount.h>
 
 #include "dataplane/tracer.h"
+#include "driver.h"
 
 /* In a mount namespace of our own, so that nothing stays behind. */
 #define PINS "/sys/fs/bpf"
 
 enum {
+	LISTED = 100000,
 	FILLING_FLOOD = 4 * CONFIG_DEFAULT_FLOWS
 };
 
@@ -51,16 +54,32 @@ static void print_service(FILE *yaml, const struct bench_case *bench, uint32_t i
 	fprintf(yaml, "], %s}\n", bench->keys ? bench->keys : "");
 }
 
+static void print_list(FILE *yaml, const char *key)
+{
+	fprintf(yaml, "%s:\n", key);
+	for (uint32_t flow = 0; flow < LISTED; flow++) {
+		uint32_t client = htonl(driver_client(driver_scramble(flow)));
+		struct address address = address_from_bytes(AF_INET, &client);
+
+		fprintf(yaml, "- %s\n", ADDRESS_TEXT(&address));
+	}
+}
+
 static void serve(struct dataplane *dp, const struct bench_case *bench, uint32_t backends)
 {
 	uint32_t loopback = if_nametoindex("lo");
-	struct dataplane_desired desired = { .describe = describe, .context = &loopback };
+	const struct ingress_mac mac = { .ifindex = loopback, .mac = { 2, 0, 0, 0, 0, 2 } };
+	struct dataplane_desired desired = {
+		.describe = describe, .context = &loopback, .macs = &mac, .mac_count = 1
+	};
 	struct config *config;
 	struct error error;
 	size_t size;
 	char *text;
 	FILE *yaml = open_memstream(&text, &size);
 
+	if (bench->list)
+		print_list(yaml, bench->list);
 	fputs("services:\n", yaml);
 	for (uint32_t i = 0; i < bench->traffic.services; i++)
 		print_service(yaml, bench, i, backends);
@@ -94,7 +113,8 @@ static void open_flows(const struct balancer *balancer, const struct bench_case 
 	struct lane idle = lane_open("idle", LANE_IDLE, &bench->traffic, false);
 	struct lane lane = open_lane(balancer, bench);
 
-	lane_verify(&lane, &idle, LANE_BACKENDS - bench->joined - 1);
+	if (!lane.drops)
+		lane_verify(&lane, &idle, LANE_BACKENDS - bench->joined - 1);
 	if (bench->traffic.flows)
 		lane_open_flows(&lane, 0, bench->traffic.flows);
 	lane_close(&lane);

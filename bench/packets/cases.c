@@ -16,6 +16,8 @@ const struct bench_case bench_cases[] = {
 	{ "GUE with second chance", TCP(10000), 3, 5, "forward: gue, second_chance: true" },
 	{ "One VLAN tag", { TRAFFIC_TCP, 10000, 1, .tagged = true }, 3.5, 6 },
 	{ "Not selected by a running trace", TCP(10000), 3.5, 6, .traced = true },
+	{ "Allowed, among 100,000 prefixes", TCP(10000), 2, 4, .list = "allow" },
+	{ "Denied, among 100,000 prefixes", TCP(10000), 2, 4, .list = "deny" },
 	{ "IPv6", { TRAFFIC_TCP, 10000, 1, .ipv6 = true } },
 	{ "IPv6 in GUE", { TRAFFIC_TCP, 10000, 1, .ipv6 = true }, .keys = "forward: gue" },
 	{ "100 services, the same backends", { TRAFFIC_TCP, 10000, 100 }, 2.5, 5 },
@@ -29,6 +31,8 @@ const struct bench_case bench_cases[] = {
 	{ "One-datagram UDP flows", FLOOD(TRAFFIC_UDP), 2, 6, .two_cpus = true },
 	{ "SYN flood", FLOOD(TRAFFIC_SYN), 2.5, 4 },
 	{ "SYN flood, 10 just joined", FLOOD(TRAFFIC_SYN), 3, 5, .joined = 10 },
+	{ "SYN flood, with a rate limit", FLOOD(TRAFFIC_SYN),
+	  .keys = "rate_limit: {new_flows: 1000}" },
 	{ "SYN flood, " ALWAYS, FLOOD(TRAFFIC_SYN), 2.5, 5, ALWAYS, .two_cpus = true },
 	{ "Bare ACKs of new flows, " ALWAYS, FLOOD(TRAFFIC_TCP), 2, 5, ALWAYS, .two_cpus = true },
 	{ "Short connections", FLOOD(TRAFFIC_MIXED) },
@@ -39,6 +43,10 @@ const size_t bench_case_count = sizeof(bench_cases) / sizeof(*bench_cases);
 
 struct lane case_lane(const char *name, int program, const struct bench_case *bench)
 {
-	return lane_open(name, program, &bench->traffic,
-			 !bench->keys || !strstr(bench->keys, "l2"));
+	bool drops = bench->list && !strcmp(bench->list, "deny");
+	struct lane lane = lane_open(name, program, &bench->traffic,
+				     !drops && !(bench->keys && strstr(bench->keys, "l2")));
+
+	lane.drops = drops;
+	return lane;
 }

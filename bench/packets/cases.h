@@ -13,6 +13,7 @@ struct bench_case {
 	uint32_t joined;   /* backends that are added once the flows are open */
 	bool own_backends; /* no two services have the same, so none shares its table */
 	bool traced;       /* a trace runs, and selects another client */
+	const char *list;  /* "allow" or "deny": it has the clients, among 100,000 addresses */
 	bool two_cpus;     /* also timed on two CPUs at once */
 };
 

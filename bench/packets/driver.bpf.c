@@ -47,25 +47,17 @@ static __always_inline __u8 *restore_size(struct xdp_md *ctx, int size)
 	return frame + size > (__u8 *)(long)ctx->data_end ? NULL : frame;
 }
 
-/* One to one, so that a weak hash gets no easy input. */
-static __always_inline __u32 scramble(__u32 flow)
-{
-	flow *= 0x9e3779b1;
-	flow ^= flow >> 15;
-	return flow * 0x2c1b3c6d;
-}
-
 static __always_inline __u32 draw_flow(void)
 {
 	if (!state.flows)
-		return scramble(state.next++);
+		return driver_scramble(state.next++);
 	state.random = state.random * 6364136223846793005ULL + 1442695040888963407ULL;
-	return scramble((state.random >> 32) * state.flows >> 32);
+	return driver_scramble((state.random >> 32) * state.flows >> 32);
 }
 
 static __always_inline __be32 client_of(__u32 flow)
 {
-	return bpf_htonl(0x64400000 | (flow & 0x3fffff)); /* 100.64.0.0/10 */
+	return bpf_htonl(driver_client(flow));
 }
 
 static __always_inline __be32 service_of(__u32 flow)
@@ -135,11 +127,12 @@ SEC("xdp")
 int drive_mixed(struct xdp_md *ctx)
 {
 	__u8 *frame = restore_size(ctx, DRIVER_FRAME4);
-	__u32 client = state.next % 8192, turn = state.next / 8192 + (scramble(client) >> 20);
+	__u32 client = state.next % 8192,
+	      turn = state.next / 8192 + (driver_scramble(client) >> 20);
 	__u64 flags = turn % 10 == 0 ? SYN : turn % 10 == 8 ? FIN | ACK : ACK;
 
 	state.next++;
-	return send_ip4(ctx, frame, scramble(turn / 10 * 8192 + client), 0, flags << 40);
+	return send_ip4(ctx, frame, driver_scramble(turn / 10 * 8192 + client), 0, flags << 40);
 }
 
 SEC("xdp")

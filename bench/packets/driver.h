@@ -25,3 +25,17 @@ struct driver_state {
 	__u64 mark, span;  /* the clock is read at repeat `mark`, and `span` repeats later */
 	__u64 started, ended;
 };
+
+/* From a flow's number. One to one, so that a weak hash gets no easy input. */
+static inline __u32 driver_scramble(__u32 flow)
+{
+	flow *= 0x9e3779b1;
+	flow ^= flow >> 15;
+	return flow * 0x2c1b3c6d;
+}
+
+/* In 100.64.0.0/10, in host order. */
+static inline __u32 driver_client(__u32 scrambled)
+{
+	return 0x64400000 | (scrambled & 0x3fffff);
+}

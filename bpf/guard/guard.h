@@ -28,12 +28,16 @@ LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const st
 				      __u32 event, struct lb_decision *decision)
 {
 	__u32 offset = service->words[LB_FEATURE_GUARD];
-	__u32 refusal = lists_check(offset, flow->family, flow->client);
 	const struct guard_rules *rules;
+	__u32 refusal = 0;
 
+	if (!ARENA_FIND(offset, &rules))
+		return LB_FORWARDED;
+	if (flow->family == 4 ? rules->checks[0][0].rule : rules->checks[1][0].rule)
+		refusal = lists_check(offset, flow->family, flow->client);
 	if (refusal)
 		return guard_refuse(refusal, decision);
-	if (FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) && ARENA_FIND(offset, &rules) && rules->interval &&
+	if (FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) && rules->interval &&
 	    guard_sees_new_flow(service, flow, event) &&
 	    !rate_allows(offset, flow->client[0], service->id << 8 | flow->family,
 			 (flow->client[1] + flow->service[0] + flow->service[1]) * 3 ^

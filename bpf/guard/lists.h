@@ -12,6 +12,11 @@ enum {
 	NOT_LISTED = -1
 };
 
+/* Enough for most buckets, and always taken: the CPU then guesses the end of the search. */
+enum {
+	USUAL_STEPS = 3
+};
+
 /* 1 if a - b - borrow is negative. */
 LB_INLINE __u64 borrows(__u64 a, __u64 b, __u64 borrow)
 {
@@ -25,7 +30,7 @@ LB_INLINE __u64 borrows(__u64 a, __u64 b, __u64 borrow)
 LB_INLINE __u64 list_search(__u64 entries, __u64 at, __u64 count, struct guard_key key, __u8 family)
 {
 #pragma nounroll
-	for (int step = 0; step < GUARD_SEARCH_STEPS && count > 1; step++) {
+	for (int step = 0; step < GUARD_SEARCH_STEPS && (step < USUAL_STEPS || count > 1); step++) {
 		const struct guard_key *entry;
 		__u64 half = count / 2, before;
 

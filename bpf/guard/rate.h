@@ -105,7 +105,7 @@ LB_STEP rate_allows(__u32 offset, __u64 client, __u32 service_and_family, __u64 
 	if (!FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) || !ARENA_FIND(offset, &rules))
 		return true;
 	hash = lb_hash6(secret, client, service_and_family, 0);
-	index = hash >> 30 & (GUARD_CLIENT_BUCKETS - 1);
+	index = hash >> 29 & (GUARD_CLIENT_BUCKETS - 1);
 	bucket = bpf_map_lookup_elem(&guard_clients, &index);
 	last = counter_at(COUNTER_LAST_ADMITTED);
 	if (!bucket || !last)
