@@ -68,7 +68,7 @@ class Balancer(Host):
         """As a reboot does: no daemon, no program and no runtime state are left."""
         if self.daemon.running():
             self.daemon.stop(signal.SIGKILL)
-        self.ringlb("detach")
+        self.ringlb("detach", "eth0")
         for folder in (self.pin_dir, self.run_dir):
             shutil.rmtree(folder, ignore_errors=True)
 
