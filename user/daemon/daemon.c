@@ -95,7 +95,8 @@ static int open_folders_and_file(struct daemon *daemon, struct error *err)
 
 static int open_parts(struct daemon *daemon, struct error *err)
 {
-	const struct dataplane_options pinned = { .pin_dir = daemon->options.pin_dir };
+	const struct dataplane_options pinned = { .pin_dir = daemon->options.pin_dir,
+						  .sends_pieces = true };
 
 	event_set_log_callback(log_for_libevent);
 	daemon->base = event_base_new();
