@@ -236,23 +236,9 @@ def test_register_refuses_wrong_usage(site, words):
 def test_tls_with_a_client_certificate(world):
     lab, _ = world
     etcd = Cluster(lab, first_number=210)
-    host = etcd.members[0].host
-
-    def certificate(name, *words):
-        crt, key = host.folder / f"{name}.crt", host.folder / f"{name}.key"
-        host.run("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256",
-                 "-nodes", "-subj", f"/CN={name}", "-keyout", key, "-out", crt, *words)
-        return str(crt), str(key)
-
-    ca, ca_key = certificate("ca")
-    signed = ("-CA", ca, "-CAkey", ca_key, "-addext", "basicConstraints=CA:FALSE")
-    server = certificate("server", *signed, "-addext", f"subjectAltName=IP:{host.address[4]}")
-    client = certificate("client", *signed)
-    url = f"https://{host.address[4]}:2379"
-    etcd.start("--listen-client-urls", f"http://127.0.0.1:2379,{url}", "--client-cert-auth",
-               "--trusted-ca-file", ca, "--cert-file", server[0], "--key-file", server[1])
     site = Site(lab, etcd)
-    site.settings.update(endpoints=[url], ca_file=ca, cert_file=client[0], key_file=client[1])
+    site.settings.update(etcd.start_with_tls())
+    (url,) = site.settings["endpoints"]
     revision = site.publish(web(2))
     balancer = lab.add_balancer()
     site.start(balancer)

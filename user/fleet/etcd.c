@@ -10,6 +10,9 @@
 #include "lib/http_client.h"
 
 #define GATEWAY_ADVICE "check the URL, and that etcd runs with --enable-grpc-gateway"
+#define CLIENT_AUTH_ADVICE                                                                         \
+	"etcd's gateway cannot connect to etcd itself: with --client-cert-auth, the server "       \
+	"certificate (--cert-file) needs the extended key usage clientAuth as well as serverAuth"
 
 enum {
 	SLOW_MS = 250,
@@ -142,6 +145,28 @@ static int result_of(int64_t code)
 	}
 }
 
+/* The gateway is a client of its own member, and shows the server's certificate to it. When that is
+ * refused, etcd's words are those of gRPC about a connection, and vary with timing and release. */
+static bool is_gateway_refused(const struct attempt *attempt, const char *why)
+{
+	const char *endpoint = attempt->call->etcd->settings.endpoints[attempt->endpoint];
+
+	return !strncasecmp(endpoint, "https:", strlen("https:")) &&
+	       (strstr(why, "bad certificate") || strstr(why, "connection closed") ||
+		strstr(why, "broken pipe") || strstr(why, "connection reset by peer"));
+}
+
+static void note_refusal(struct attempt *attempt, const json_t *error, const char *why)
+{
+	int64_t code = etcd_number(error, "code") ?: etcd_number(error, "grpc_code");
+	struct error explained;
+
+	if (!is_gateway_refused(attempt, why))
+		return note_failure(attempt, result_of(code), why);
+	error_set(&explained, 0, "%.200s; " CLIENT_AUTH_ADVICE, why);
+	note_failure(attempt, -EHOSTUNREACH, explained.text);
+}
+
 /* Returns the reply within `message`, or notes why there is none. Streaming methods wrap theirs. */
 static json_t *unwrap(struct attempt *attempt, json_t *message)
 {
@@ -155,10 +180,7 @@ static json_t *unwrap(struct attempt *attempt, json_t *message)
 		error = message;
 	why = json_string_value(json_object_get(error, "message"));
 	if (why)
-		note_failure(
-			attempt,
-			result_of(etcd_number(error, "code") ?: etcd_number(error, "grpc_code")),
-			why);
+		note_refusal(attempt, error, why);
 	else
 		note_failure(attempt, -EHOSTUNREACH,
 			     "no answer from etcd's v3 API; " GATEWAY_ADVICE);

@@ -6,7 +6,9 @@
 #include <limits.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
+#include "fleet/evidence.h"
 #include "fleet/history.h"
 #include "fleet/identity.h"
 #include "fleet/lease.h"
@@ -20,6 +22,7 @@
 enum {
 	STATE_VERSION = 1,
 	START_PATIENCE_MS = 2000,
+	KEEP_EVERY_MS = 1000,
 	REPORT_TTL_SECONDS = 10,
 	MAX_LISTED = 20, /* errors or held backends in a report */
 };
@@ -31,9 +34,9 @@ struct fleet {
 	struct etcd *etcd;
 	struct mirror *mirror;
 	struct lease *report;
-	struct event *started;
+	struct event *started, *keep;
 	struct roster roster;
-	bool answered_at_start;
+	bool answered_at_start, unsaved;
 	json_t *history, *digests, *key_mark;
 	json_t *left_out; /* errors of the last fleet_combine() */
 	json_t *logged;   /* errors, as an object's keys */
@@ -98,14 +101,17 @@ static void send_report(struct fleet *fleet)
 	json_decref(report);
 }
 
-static void save(const struct fleet *fleet)
+/* A file that cannot be replaced stays, as an older membership is better than none. */
+static void save(struct fleet *fleet)
 {
 	json_t *state = etcd_with(roster_save(&fleet->roster), "prefix",
 				  json_string(fleet->settings.prefix));
 	struct error err;
+	bool failed = state_file_save(fleet->run_dir, STATE_NAME, STATE_VERSION, state, &err);
 
-	if (state_file_save(fleet->run_dir, STATE_NAME, STATE_VERSION, state, &err))
+	if (failed && !fleet->unsaved)
 		log_event(LOG_ERR, "%s; do not restart while etcd is away", err.text);
+	fleet->unsaved = failed;
 	json_decref(state);
 }
 
@@ -139,6 +145,18 @@ static void on_notice(void *context, const struct mirror_view *view)
 	mirror_remind(fleet->mirror, roster_deadline(roster));
 }
 
+static void on_keep(evutil_socket_t fd, short events, void *context)
+{
+	struct fleet *fleet = context;
+	char path[PATH_MAX + sizeof(STATE_NAME)];
+
+	(void)fd, (void)events;
+	snprintf(path, sizeof(path), "%s/" STATE_NAME, fleet->run_dir);
+	if (fleet->unsaved || access(path, F_OK))
+		save(fleet);
+	clock_arm(fleet->keep, KEEP_EVERY_MS);
+}
+
 /* That the loop runs means that the first apply has succeeded. */
 static void on_started(evutil_socket_t fd, short events, void *context)
 {
@@ -148,6 +166,7 @@ static void on_started(evutil_socket_t fd, short events, void *context)
 	json_array_clear(fleet->history);
 	roster_accept(&fleet->roster);
 	save(fleet);
+	clock_arm(fleet->keep, KEEP_EVERY_MS);
 	log_new_errors(fleet);
 	send_report(fleet);
 }
@@ -166,18 +185,49 @@ static bool needs_history(struct fleet *fleet, const struct config *file)
 	return needed;
 }
 
+static bool was_deleted(struct etcd_session *session, const json_t *services, int *result,
+			struct error *err)
+{
+	bool found = false;
+
+	for (int place = 0; !found && !*result && place < EVIDENCE_PLACES; place++) {
+		json_t *reply;
+
+		*result = etcd_session_read(session, "kv/range",
+					    evidence_request(session->prefix, services, place),
+					    &reply, err);
+		if (*result == -ERANGE)
+			*result = 0;
+		found = evidence_found(services, reply);
+		json_decref(reply);
+	}
+	return found;
+}
+
+/* The blocking twin of the mirror's first read. */
+static int read_view(struct etcd_session *session, const json_t *services, struct mirror_view *view,
+		     struct error *err)
+{
+	json_t *body = etcd_read_all(session->prefix, KEYS_OF_MEMBERSHIP, NULL), *reply;
+	int result = etcd_session_read(session, "kv/txn", body, &reply, err);
+
+	if (!result && !mirror_view_fill(view, session->prefix, reply))
+		result = error_system(err, -ENOMEM, "etcd");
+	json_decref(reply);
+	if (!result && services && !json_object_get(view->entries, KEY_SERVICES))
+		view->services_vanished = !was_deleted(session, services, &result, err);
+	return result;
+}
+
 static int catch_up(struct fleet *fleet, const struct config *file, struct error *err)
 {
 	struct mirror_view view = { .interrupted = true };
 	struct etcd_session session;
-	json_t *reply = NULL;
+	const json_t *services = json_object_get(fleet->roster.good, KEY_SERVICES);
 	int result = etcd_session_open(&session, &fleet->settings, START_PATIENCE_MS, err)
-			     ?: etcd_session_read(
-					&session, "kv/txn",
-					etcd_read_all(session.prefix, KEYS_OF_MEMBERSHIP, NULL),
-					&reply, err);
+			     ?: read_view(&session, services, &view, err);
 
-	if (!result && mirror_view_fill(&view, session.prefix, reply)) {
+	if (!result) {
 		roster_propose(&fleet->roster, &view, clock_now_ms());
 		if (needs_history(fleet, file))
 			fleet->history = history_read(&session, &view);
@@ -186,7 +236,6 @@ static int catch_up(struct fleet *fleet, const struct config *file, struct error
 			json_array_get(fleet->history, json_array_size(fleet->history) - 1));
 	}
 	json_decref(view.entries);
-	json_decref(reply);
 	etcd_session_close(&session);
 	return result;
 }
@@ -223,9 +272,12 @@ static int follow(struct fleet *fleet, struct event_base *base, struct error *er
 		return result;
 	snprintf(name, sizeof(name), KEY_BALANCERS "%s", fleet->node);
 	fleet->report = lease_new(fleet->etcd, name, REPORT_TTL_SECONDS);
-	fleet->mirror = mirror_new(fleet->etcd, fleet->answered_at_start, on_notice, fleet);
+	fleet->mirror =
+		mirror_new(fleet->etcd, fleet->answered_at_start,
+			   json_object_get(fleet->roster.proposed, KEY_SERVICES), on_notice, fleet);
 	fleet->started = evtimer_new(base, on_started, fleet);
-	if (!fleet->report || !fleet->mirror || !fleet->started)
+	fleet->keep = evtimer_new(base, on_keep, fleet);
+	if (!fleet->report || !fleet->mirror || !fleet->started || !fleet->keep)
 		return error_system(err, -ENOMEM, "cannot join the fleet");
 	event_active(fleet->started, EV_TIMEOUT, 0);
 	return 0;
@@ -256,6 +308,8 @@ void fleet_free(struct fleet *fleet)
 {
 	if (!fleet)
 		return;
+	if (fleet->keep)
+		event_free(fleet->keep);
 	if (fleet->started)
 		event_free(fleet->started);
 	mirror_free(fleet->mirror);

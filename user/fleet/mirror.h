@@ -9,6 +9,7 @@ struct mirror_view {
 	int64_t cluster, revision; /* the latest heard of */
 	bool changed;              /* since the last notice */
 	bool interrupted;          /* since then, etcd may have been unable to renew leases */
+	bool services_vanished;    /* they are gone, with no evidence (evidence.h) of a deletion */
 };
 
 /* Called soon after a change, and about twice a second while etcd answers. */
@@ -16,8 +17,10 @@ typedef void mirror_notice(void *context, const struct mirror_view *view);
 
 struct mirror;
 
-/* `reachable`: etcd has just answered the caller. NULL without memory. */
-struct mirror *mirror_new(struct etcd *etcd, bool reachable, mirror_notice *notice, void *context);
+/* `reachable`: etcd has just answered the caller. `services` is their entry as the caller last saw
+ * it, or NULL. NULL without memory. */
+struct mirror *mirror_new(struct etcd *etcd, bool reachable, json_t *services,
+			  mirror_notice *notice, void *context);
 void mirror_free(struct mirror *mirror);
 
 /* From a notice: asks for another at `time`, by clock_now_ms(), if that is soon. 0 asks for none.

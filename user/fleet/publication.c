@@ -9,17 +9,17 @@
 
 #include "fleet/membership.h"
 
-static json_t *copy_key(const struct etcd_session *session, int64_t revision)
+json_t *publication_copy_key(const char *prefix, int64_t revision)
 {
 	char name[KEY_NAME_SIZE];
 
 	snprintf(name, sizeof(name), KEY_HISTORY "%019" PRId64, revision);
-	return etcd_keys(session->prefix, name);
+	return etcd_keys(prefix, name);
 }
 
 static json_t *copies_before(const struct etcd_session *session, int64_t revision)
 {
-	json_t *end = copy_key(session, revision);
+	json_t *end = publication_copy_key(session->prefix, revision);
 	json_t *range = etcd_with(etcd_keys(session->prefix, KEY_HISTORY), "range_end",
 				  json_incref(json_object_get(end, "key")));
 
@@ -71,9 +71,10 @@ int publication_list(struct etcd_session *session, json_t **out, struct error *e
 static int write_copy(struct etcd_session *session, int64_t revision, json_t *encoded,
 		      struct error *err)
 {
-	return etcd_session_write(session, "kv/put",
-				  etcd_with(copy_key(session, revision), "value", encoded), NULL,
-				  err);
+	return etcd_session_write(
+		session, "kv/put",
+		etcd_with(publication_copy_key(session->prefix, revision), "value", encoded), NULL,
+		err);
 }
 
 static int drop_old_copies(struct etcd_session *session, struct error *err)

@@ -10,6 +10,9 @@ enum {
 	PUBLICATION_MAX_SIZE = 1500000, /* etcd takes requests of 1.5 MiB by default */
 };
 
+/* As etcd_keys(), for the copy of one revision. */
+json_t *publication_copy_key(const char *prefix, int64_t revision);
+
 /* The newest copy that is older than `revision`. */
 int publication_before(struct etcd_session *session, int64_t revision, json_t **out,
 		       struct error *err);

@@ -155,16 +155,33 @@ static bool is_another_store(const struct roster *roster, const struct mirror_vi
 	return view->cluster != roster->cluster || view->revision < roster->revision;
 }
 
+/* Backends under a lease register again. Nobody will bring back those that were put by hand. */
+static void keep_lost_backends(struct roster *roster, const json_t *entries, bool just_lost)
+{
+	const char *name;
+	json_t *entry;
+
+	json_object_foreach(roster->good, name, entry)
+		if (strcmp(name, KEY_SERVICES) && !json_object_get(entries, name) &&
+		    !json_is_true(json_object_get(entry, "leased")) &&
+		    (just_lost || json_object_get(entry, "lost")))
+			json_object_set_new(roster->proposed, name,
+					    etcd_with(json_copy(entry), "lost", json_true()));
+}
+
 static void keep_lost_services(struct roster *roster, const struct mirror_view *view)
 {
 	json_t *services = json_object_get(roster->good, KEY_SERVICES);
+	bool was_lost = roster->services_lost;
 
 	if (!services || json_object_get(view->entries, KEY_SERVICES))
 		roster->services_lost = false;
-	else if (is_another_store(roster, view))
+	else if (view->services_vanished || is_another_store(roster, view))
 		roster->services_lost = true;
-	if (roster->services_lost)
+	if (roster->services_lost) {
 		json_object_set(roster->proposed, KEY_SERVICES, services);
+		keep_lost_backends(roster, view->entries, !was_lost);
+	}
 	roster->cluster = view->cluster;
 	roster->revision = view->revision;
 }

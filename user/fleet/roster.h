@@ -4,7 +4,8 @@
  * - A leased backend whose key has gone is *held*: for a moment, so that leases that end together
  *   leave together; for longer just after an outage, so that it can register again; and for as long
  *   as its service has nobody else.
- * - Services that etcd has lost, as opposed to deleted, stay until they are published again. */
+ * - Services that etcd has lost, as opposed to deleted, stay until they are published again.
+ *   So do the backends without a lease that were lost with them. */
 #pragma once
 
 #include "fleet/mirror.h"

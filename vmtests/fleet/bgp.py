@@ -48,6 +48,16 @@ class Bgp:
         assert count == 1
         _start_bird(balancer, text)
 
+    def join_with_frr(self, balancer: Balancer) -> None:
+        """The shipped file as it is. FRR's folders are replaced in this host's view alone."""
+        balancer.run("sh", "-ec", "mount -t tmpfs tmpfs /etc/frr; touch /etc/frr/vtysh.conf; "
+                     "mount -t tmpfs tmpfs /var/tmp; mount -t tmpfs tmpfs /var/run; "
+                     "mkdir -m 777 /var/run/frr")
+        for name, port in ("zebra", 2601), ("bfdd", 2617), ("bgpd", 2605):
+            daemon = balancer.spawn(f"/usr/lib/frr/{name}", "-A", "127.0.0.1", "--log", "stdout")
+            balancer.wait_for_port(daemon, port)
+        balancer.run("vtysh", "-f", SHIPPED.with_name("frr.conf"))
+
     def next_hops(self, family: int) -> set[str]:
         listing = self._router.run("ip", f"-{family}", "-json", "route", "show", SERVICE[family])
         return {hop["gateway"] for route in json.loads(listing.stdout)

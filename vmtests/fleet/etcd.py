@@ -70,6 +70,29 @@ class Cluster:
         self._settle(self.members)
         return self
 
+    def start_with_tls(self, *server_extensions: str) -> dict[str, Any]:
+        """Starts a lone member that demands certificates. Returns an `etcd` section for it."""
+        (member,) = self.members
+        host = member.host
+
+        def certificate(name: str, *words: str) -> tuple[str, str]:
+            crt, key = host.folder / f"{name}.crt", host.folder / f"{name}.key"
+            host.run("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
+                     "ec_paramgen_curve:P-256", "-nodes", "-subj", f"/CN={name}", "-keyout", key,
+                     "-out", crt, *words)
+            return str(crt), str(key)
+
+        ca, ca_key = certificate("ca")
+        signed = ("-CA", ca, "-CAkey", ca_key, "-addext", "basicConstraints=CA:FALSE")
+        extensions = (f"subjectAltName=IP:{host.address[4]}", *server_extensions)
+        server = certificate("server", *signed, *(f"-addext={text}" for text in extensions))
+        client = certificate("client", *signed)
+        url = f"https://{host.address[4]}:{CLIENT_PORT}"
+        self.start("--listen-client-urls", f"http://127.0.0.1:{CLIENT_PORT},{url}",
+                   "--client-cert-auth", "--trusted-ca-file", ca, "--cert-file", server[0],
+                   "--key-file", server[1])
+        return {"endpoints": [url], "ca_file": ca, "cert_file": client[0], "key_file": client[1]}
+
     def _settle(self, healthy: list[Member]) -> None:
         self.healthy = list(healthy)
         wait_for(lambda: all(member.serving() for member in healthy), "etcd to serve", 60)

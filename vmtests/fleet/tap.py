@@ -1,10 +1,12 @@
-"""A relay in front of etcd that stops one request on its way, so that a test can get ahead of it."""
+"""A relay in front of etcd that can stop a request on its way, or silence the watches."""
 
 import contextlib
 import select
 import socket
 import threading
 from collections.abc import Iterator
+
+from lab import wait_for
 
 from .etcd import CLIENT_PORT, Member
 
@@ -13,6 +15,8 @@ class Tap:
     """Holds the requests that contain `pattern` until the block of caught() ends."""
 
     def __init__(self, member: Member, pattern: bytes) -> None:
+        self._watches: list[socket.socket] = []
+        self._hung: list[socket.socket] = []
         self.answers = bytearray()
         self._member, self._pattern = member, pattern
         self._caught, self._released = threading.Event(), threading.Event()
@@ -35,6 +39,11 @@ class Tap:
         yield
         self._released.set()
 
+    def hang_watches(self) -> None:
+        """Waits for a balancer's two watches. They stay open, and get no further answer."""
+        wait_for(lambda: len(self._watches) >= 2, "the watches")
+        self._hung, self._watches = self._hung + self._watches, []
+
     def _accept(self) -> None:
         with contextlib.suppress(OSError):
             while True:
@@ -48,6 +57,10 @@ class Tap:
                 source = select.select([client, server], [], [])[0][0]
                 if not (data := source.recv(65536)):
                     return
+                if client in self._hung:
+                    continue
+                if b"create_request" in data:
+                    self._watches.append(client)
                 if source is server:
                     self.answers += data
                 elif self._pattern in data:
