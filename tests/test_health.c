@@ -380,6 +380,94 @@ static void a_forwarded_check_covers_every_service_address(void **state)
 	AWAIT(strstr(verdict(0, 0).reason, "of 192.0.2.11 by l2"));
 }
 
+static void silence_from(const char *addresses)
+{
+	two_hosts_run(NEAR,
+		      "nft 'flush ruleset; table ip t { chain c { type filter hook input "
+		      "priority 0; ip saddr { %s } drop; }; }'",
+		      addresses);
+}
+
+#define NOBODY "0.0.0.0"
+#define BRISK "port: 80, interval: 20ms, timeout: 200ms, fall: 1"
+
+static void silence_moves_flows_only_with_a_witness(void **state)
+{
+	(void)state;
+	open_hosts();
+	listen_on("0.0.0.0");
+	FOLLOW(SERVICE("a", "1", BRISK ", rise: 9", FIRST ", " SECOND));
+	for (int round = 0; round < 3; round++) {
+		AWAIT(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_UP);
+		silence_from(FIRST ", " SECOND);
+		for (int turn = 0; turn < 2; turn++) {
+			AWAIT(state_of(0) != state_of(1) ||
+			      state_of(0) == (turn ? HEALTH_UP : HEALTH_DOWN));
+			if (state_of(0) != state_of(1))
+				assert_int_equal(verdict(0, state_of(0) == HEALTH_UP).open_flows,
+						 OPEN_FLOWS_KEEP_ALL);
+			AWAIT(state_of(0) == state_of(1));
+			silence_from(NOBODY);
+		}
+	}
+	silence_from(SECOND);
+	AWAIT(state_of(1) == HEALTH_DOWN && verdict(0, 1).open_flows == OPEN_FLOWS_MOVE);
+}
+
+static void a_backend_with_no_route_is_passed_over_while_another_answers(void **state)
+{
+	(void)state;
+	open_hosts();
+	listen_on("0.0.0.0");
+	FOLLOW(SERVICE("a", "1", OFTEN ", rise: 1000", FIRST ", " SECOND));
+	AWAIT(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_UP);
+	two_hosts_run(NEAR, "ip route add unreachable " FIRST "; ip route add unreachable " SECOND);
+	AWAIT(verdict(0, 0).cut_off && verdict(0, 1).cut_off);
+	two_hosts_spin(200);
+	assert_true(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_UP);
+	two_hosts_run(NEAR, "ip route del " FIRST);
+	AWAIT(state_of(1) == HEALTH_DOWN);
+	assert_int_not_equal(verdict(0, 1).open_flows, OPEN_FLOWS_MOVE);
+	two_hosts_run(NEAR, "ip route del " SECOND);
+	AWAIT(state_of(1) == HEALTH_UP && !verdict(0, 1).cut_off);
+}
+
+static void the_time_of_on_down_outlasts_a_reload_and_a_restart(void **state)
+{
+	struct mock_server *server;
+	int before;
+
+	(void)state;
+	open_hosts();
+	server = listen_on(FIRST);
+	FOLLOW(SERVICE("a", "1", OFTEN ", on_down: 1h", FIRST));
+	AWAIT(state_of(0) == HEALTH_UP);
+	mock_server_stop(server);
+	AWAIT(state_of(0) == HEALTH_DOWN);
+	restart();
+	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 1h", FIRST));
+	assert_int_equal(verdict(0, 0).open_flows, OPEN_FLOWS_KEEP_TCP);
+	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 1500ms", FIRST));
+	before = announcements;
+	AWAIT(verdict(0, 0).open_flows == OPEN_FLOWS_MOVE);
+	assert_int_equal(announcements, before + 1);
+}
+
+static void backends_on_one_address_have_verdicts_of_their_own(void **state)
+{
+	(void)state;
+	open_hosts();
+	listen_on(FIRST);
+	for (int round = 0; round < 2; round++) {
+		FOLLOW("- {name: a, address: 192.0.2.10, port: 1, forward: fullnat, backends: "
+		       "['" FIRST ":80', '" FIRST ":81'], health: {interval: 24h}}");
+		AWAIT(round || (state_of(0) != HEALTH_UNKNOWN && state_of(1) != HEALTH_UNKNOWN));
+		assert_int_equal(state_of(0), HEALTH_UP);
+		assert_string_equal(verdict(0, 1).reason, "tcp port 81: connection refused");
+		restart();
+	}
+}
+
 static void note_report(void *text, const struct config_service *service,
 			const struct config_backend *backend, const struct health_verdict *result)
 {
@@ -426,6 +514,10 @@ int main(void)
 		TEST(a_daemon_that_stands_still_blames_no_backend),
 		TEST(a_daemon_that_is_always_late_still_finds_a_hung_backend),
 		TEST(a_forwarded_check_covers_every_service_address),
+		TEST(silence_moves_flows_only_with_a_witness),
+		TEST(a_backend_with_no_route_is_passed_over_while_another_answers),
+		TEST(the_time_of_on_down_outlasts_a_reload_and_a_restart),
+		TEST(backends_on_one_address_have_verdicts_of_their_own),
 		TEST(a_single_round_reports_each_checked_backend),
 	};
 

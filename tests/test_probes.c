@@ -9,6 +9,7 @@
 #include <cmocka.h>
 
 #include "health/dns.h"
+#include "health/expect.h"
 #include "health/forward/packet.h"
 #include "health/health.h"
 #include "support/frame.h"
@@ -86,7 +87,7 @@ static void start_check(const char *keys)
 	health_free(health);
 	assert_int_equal(health_new(two_hosts_loop, routes, NULL, NULL, NULL, &health, &err), 0);
 	assert_int_equal(routes_follow(routes, config, &err), 0);
-	AWAIT(!routes_problem(routes, config->services, config->services->backends));
+	AWAIT(!ROUTES_PROBLEM(routes, config->services, config->services->backends));
 	assert_int_equal(health_follow(health, config, &err), 0);
 	config_free(config);
 }
@@ -159,8 +160,14 @@ static void http_judges_the_response(void **state)
 		{ STATUS(404), PATIENT "type: http, status: [200, 401-404]", NULL },
 		{ STATUS(200), PATIENT "type: http, status: 204", "status 200" },
 		{ "HTTP/1.0 200 OK\r\n\r\nended by closing", PATIENT "type: http", NULL },
-		{ "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ncut", PATIENT "type: http",
-		  "6 bytes" },
+		{ "HTTP/1.1 103 Hints\r\n\r\n" STATUS(500), PATIENT "type: http", "status 500" },
+		{ "HTTP/1.1 200 OK\r\nContent-", PATIENT "type: http", "http port 80" },
+		{ OK, PATIENT "type: http, expect: ok", NULL },
+		{ OK, PATIENT "type: http, expect: OK", "the body lacks \"OK\"" },
+		{ "HTTP/1.0 503 No\r\n\r\nok", PATIENT "type: http, expect: ok", "status 503" },
+		{ "HTTP/1.1 200 OK\r\nTransfer-Encoding: "
+		  "chunked\r\n\r\n1\r\no\r\n1\r\nk\r\n0\r\n\r\n",
+		  PATIENT "type: http, expect: ok", NULL },
 		{ "SSH-2.0-\x1b[31m\xff\r\n", PATIENT "type: http", "not HTTP" },
 		{ NULL, SOON "type: http", "no answer in 100 ms" },
 	};
@@ -173,6 +180,75 @@ static void http_judges_the_response(void **state)
 		server->reply = rows[i].reply;
 		expect(rows[i].keys, rows[i].phrase);
 	}
+}
+
+static void http_is_judged_by_its_headers_however_the_body_ends(void **state)
+{
+	struct mock_server *server;
+
+	open_way(state);
+	server = serve(SOCK_STREAM, "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ncut");
+	for (int ending = MOCK_CLOSES; ending <= MOCK_STAYS; ending++) {
+		server->ending = ending;
+		expect("timeout: 1h, type: http", NULL);
+		expect("timeout: 1h, type: http, expect: cut", NULL);
+		expect("timeout: 1h, type: http, status: 204", "status 200");
+		start_check(SOON "interval: 10ms, type: http, expect: whole");
+		AWAIT(strstr(verdict().reason, "the body lacks \"whole\""));
+	}
+}
+
+static void tcp_sends_and_expects(void **state)
+{
+	static char flood[1 << 17];
+	struct mock_server *server;
+
+	open_way(state);
+	expect(PATIENT "type: tcp, expect: x", "connection refused");
+	server = serve(SOCK_STREAM, "220 mail.example.org ESMTP\r\n");
+	expect(PATIENT "type: tcp, send: \"one\\r\\n\\r\\n\"", NULL);
+	AWAIT(!strcmp(server->request, "one\r\n\r\n"));
+	expect(PATIENT "type: tcp, send: \"two\\r\\n\\r\\n\", expect: ESMTP", NULL);
+	expect(SOON "type: tcp, expect: ESMTP", "tcp port 80");
+	server->speaks_first = true;
+	for (int ending = MOCK_CLOSES; ending <= MOCK_RESETS; ending++) {
+		server->ending = ending;
+		expect(PATIENT "type: tcp, expect: '220 '", NULL);
+		expect("timeout: 1h, type: tcp, expect: '250'", "the reply lacks \"250\"");
+	}
+	server->ending = MOCK_STAYS;
+	server->reply = memset(flood, 'x', sizeof(flood));
+	server->reply_size = sizeof(flood);
+	expect("timeout: 1h, type: tcp, expect: y", "the reply lacks");
+}
+
+static void expected_text_is_found_however_the_stream_is_cut(void **state)
+{
+	static char stream[EXPECT_MOST_BYTES + 600];
+	unsigned int seed = 1;
+	int matches = 0;
+
+	(void)state;
+	for (int trial = 0; trial < 400; trial++) {
+		size_t length = 1 + rand_r(&seed) % 255, size = sizeof(stream);
+		size_t place = trial % 2 ? size - 255 - rand_r(&seed) % 900 : rand_r(&seed) % 9000u;
+		struct expectation expectation = { 0 };
+		char text[256] = "";
+		bool found = false;
+
+		memset(stream, 'a', size);
+		memset(text, 'a', length);
+		text[rand_r(&seed) % length] = 'b';
+		memcpy(stream + place, text, length);
+		for (size_t at = 0, piece; !found && at < size; at += piece) {
+			piece = 1 + rand_r(&seed) % (trial % 3 ? 300 : 9000);
+			piece = piece < size - at ? piece : size - at;
+			found = expectation_feed(&expectation, text, stream + at, piece);
+		}
+		assert_int_equal(found, place + length <= EXPECT_MOST_BYTES);
+		matches += found;
+	}
+	assert_in_range(matches, 220, 380);
 }
 
 static void http_reads_only_the_start_of_a_large_body(void **state)
@@ -318,6 +394,9 @@ int main(void)
 		EVERY_WAY(tcp_needs_a_listener_and_leaves_no_connection),
 		EVERY_WAY(http_sends_path_and_host),
 		EVERY_WAY(http_judges_the_response),
+		EVERY_WAY(http_is_judged_by_its_headers_however_the_body_ends),
+		EVERY_WAY(tcp_sends_and_expects),
+		cmocka_unit_test(expected_text_is_found_however_the_stream_is_cut),
 		EVERY_WAY(http_reads_only_the_start_of_a_large_body),
 		EVERY_WAY(dns_judges_the_response_code),
 		EVERY_WAY(udp_takes_a_reply_or_silence_from_a_live_host),

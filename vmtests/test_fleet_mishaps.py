@@ -139,3 +139,43 @@ def test_the_shipped_frr_file_announces_ipv4_and_withdraws(make_lab):
         assert bgp.next_hops(6) == set()
         wait_for(lambda hops=expected: bool(hops) == (
             "blackhole" in balancer.run("ip", "route", "show", SERVICE[4]).stdout), "the copy")
+
+
+def test_backends_register_with_ports_of_their_own(site):
+    balancer, host = site.lab.balancer, site.lab.backends[0]
+    address = host.address[4]
+    site.publish([{**EMPTY, "forward": "fullnat", "backends": [f"{address}:81"]},
+                  {**EMPTY, "name": "direct", "port": 1, "backends": []}])
+    site.start(balancer)
+
+    def register(name, backend, *words):
+        return host.spawn(RINGLB, "fleet", "register", "-c", site.config(), name, backend, *words)
+
+    def weights():
+        return {b["port"]: b["weight"] for b in balancer.status()["services"][0]["backends"]}
+
+    leaving = register("echo", f"{address}:82")
+    register("echo", f"{address}:83", "--weight=3")
+    site.etcd.put(site.backend_key("echo", address), "5")
+    wait_for(lambda: weights() == {81: 5, 82: 1, 83: 3}, "all three")
+    assert site.etcd.get(site.backend_key("echo", f"{address}:83")) == "3"
+    assert [(b["address"], b.get("port")) for b in site.status()["backends"]] == [
+        (address, None), (address, 82), (address, 83)]
+    assert leaving.stop() == 0
+    wait_for(lambda: weights() == {81: 5, 83: 3}, "one to leave")
+    register("direct", f"{address}:82").wait_for_log("will ignore")
+    wait_for(lambda: "/backends/direct/" in str(fleet(balancer)["errors"]), "the error")
+
+
+def test_published_services_carry_inline_lists_only(site):
+    balancer = site.lab.balancer
+    listed = {**EMPTY, "backends": [], "deny": ["203.0.113.0/24"]}
+    from_file = {**listed, "deny_file": str(balancer.write("deny", "198.51.100.0/24\n"))}
+    done = site.command("publish", site.services_file([from_file]), check=False)
+    assert done.returncode == 1 and "deny_file" in done.stderr and "inline" in done.stderr
+    site.publish([listed])
+    site.start(balancer)
+    site.etcd.put(f"{site.prefix}/services", json.dumps({"services": [from_file]}))
+    wait_for(lambda: "inline" in str(fleet(balancer)["errors"]), "the error")
+    in_force = balancer.ringlb("config").stdout
+    assert "203.0.113.0/24" in in_force and "deny_file" not in in_force

@@ -43,10 +43,21 @@ static void on_ended(struct bufferevent *stream, short events, void *client)
 	hang_up(client);
 }
 
-static void on_replied(struct bufferevent *stream, void *client)
+static void on_replied(struct bufferevent *stream, void *context)
 {
-	(void)stream;
-	hang_up(client);
+	const struct linger reset = { .l_onoff = 1 };
+	struct client *client = context;
+
+	if (client->server->ending == MOCK_RESETS)
+		setsockopt(bufferevent_getfd(stream), SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
+	if (client->server->ending != MOCK_STAYS)
+		hang_up(client);
+}
+
+static void send_reply(struct client *client)
+{
+	bufferevent_setcb(client->stream, NULL, on_replied, on_ended, client);
+	bufferevent_write(client->stream, client->server->reply, reply_size(client->server));
 }
 
 static void on_request(struct bufferevent *stream, void *context)
@@ -59,10 +70,8 @@ static void on_request(struct bufferevent *stream, void *context)
 		return;
 	server->request_size = evbuffer_remove(input, server->request, sizeof(server->request) - 1);
 	server->request[server->request_size] = '\0';
-	if (!server->reply)
-		return;
-	bufferevent_setcb(stream, NULL, on_replied, on_ended, client);
-	bufferevent_write(stream, server->reply, reply_size(server));
+	if (server->reply)
+		send_reply(client);
 }
 
 static void on_connection(evutil_socket_t listener, short events, void *context)
@@ -81,6 +90,8 @@ static void on_connection(evutil_socket_t listener, short events, void *context)
 	LIST_INSERT_HEAD(&running->clients, client, link);
 	bufferevent_setcb(client->stream, on_request, NULL, on_ended, client);
 	bufferevent_enable(client->stream, EV_READ);
+	if (running->server.speaks_first)
+		send_reply(client);
 }
 
 static void on_datagram(evutil_socket_t fd, short events, void *context)

@@ -8,7 +8,13 @@
 struct mock_server {
 	const char *reply; /* NULL: it never answers */
 	size_t reply_size; /* 0: the length of the text */
-	bool dns;          /* answers a datagram with itself, as a response with `dns_code` */
+	bool speaks_first; /* a stream gets the reply as soon as it is connected */
+	enum {
+		MOCK_CLOSES,
+		MOCK_RESETS,
+		MOCK_STAYS
+	} ending; /* of a stream, after the reply */
+	bool dns; /* answers a datagram with itself, as a response with `dns_code` */
 	uint8_t dns_code;
 	uint8_t dns_id_error; /* added to the id */
 

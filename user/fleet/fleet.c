@@ -343,6 +343,11 @@ int fleet_combine(struct fleet *fleet, const struct config *file, struct config 
 		&(struct membership_notes){ fleet->left_out, fleet->roster.dependent }, out, err);
 }
 
+json_t *fleet_membership(const struct fleet *fleet)
+{
+	return fleet->roster.proposed;
+}
+
 bool fleet_refuse(struct fleet *fleet, const struct error *why)
 {
 	return roster_refuse(&fleet->roster, why->text, clock_now_ms());

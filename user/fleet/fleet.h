@@ -35,6 +35,9 @@ bool fleet_matches(const struct fleet *fleet, const struct config *settings);
 int fleet_combine(struct fleet *fleet, const struct config *file, struct config **out,
 		  struct error *err);
 
+/* The membership that fleet_combine() goes by (membership.h). It is lent, until the loop runs. */
+json_t *fleet_membership(const struct fleet *fleet);
+
 /* For the first apply after fleet_new(), which no callback covers: gives up the values that were
  * just read, because of `why`. True if fleet_combine() now gives something else to try. */
 bool fleet_refuse(struct fleet *fleet, const struct error *why);

@@ -73,9 +73,9 @@ int membership_read_backend(const json_t *entry, struct registration *out, struc
 		slash = strrchr(service, '/');
 	}
 	if (!slash || slash == service || slash - service >= CONFIG_NAME_SIZE ||
-	    address_parse(slash + 1, &out->address))
-		return error_set(err, -EINVAL, "%.300s: expected " KEY_BACKENDS "SERVICE/ADDRESS",
-				 name);
+	    endpoint_parse(slash + 1, &out->endpoint))
+		return error_set(err, -EINVAL,
+				 "%.300s: expected " KEY_BACKENDS "SERVICE/ADDRESS[:PORT]", name);
 	memcpy(out->service, service, slash - service);
 	return read_weight(entry, &out->weight, err);
 }
@@ -109,12 +109,15 @@ static int add_registered(struct config *config, const json_t *entry, struct err
 	if (!service)
 		return error_set(err, -ENOENT, "%s: there is no service \"%s\"",
 				 etcd_entry_name(entry), registration.service);
-	listed = config_find_backend(service, &registration.address);
-	if (listed) {
+	result = config_pick_backend(service, &registration.endpoint, &listed, &why);
+	if (result == -ENOTUNIQ)
+		return error_set(err, result, "%s: %s", etcd_entry_name(entry), why.text);
+	if (!result) {
 		listed->weight = registration.weight;
 		return 0;
 	}
-	backend.address = registration.address;
+	backend.address = registration.endpoint.address;
+	backend.port = registration.endpoint.port;
 	backend.weight = registration.weight;
 	result = config_add_backend(config, service, &backend, &why);
 	if (!result && (result = service_ring_check(service, &why)))
@@ -168,6 +171,7 @@ int membership_combine(json_t *membership, const struct config *file,
 
 	if (result)
 		return result;
+	notes = notes ?: &(const struct membership_notes){ 0 };
 	config = config_combine(file, published ?: file);
 	config_free(published);
 	for (size_t i = 0; config && i < config->service_count; i++)

@@ -9,7 +9,7 @@
 
 struct registration {
 	char service[CONFIG_NAME_SIZE];
-	struct address address;
+	struct endpoint endpoint;
 	uint16_t weight;
 };
 
@@ -19,7 +19,7 @@ int membership_read_backend(const json_t *entry, struct registration *out, struc
 /* Whether an entry of either kind can be read. */
 int membership_check(const json_t *entry, struct error *err);
 
-/* What membership_combine() found. The caller makes both; either may be NULL. */
+/* What membership_combine() found. The caller makes both; either may be NULL, as may the whole. */
 struct membership_notes {
 	json_t *errors;    /* array: registrations that were left out, and why */
 	json_t *dependent; /* object: the services that only registered backends can serve */

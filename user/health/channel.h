@@ -13,6 +13,8 @@ enum channel_kind {
 	CHANNEL_ECHO,     /* one ICMP echo request, and replies with the same payload */
 };
 
+#define CHANNEL_CLOSED "the server closed the connection"
+
 enum {
 	CHANNEL_MAX_PAYLOAD = 512,
 	CHANNEL_ECHO_SIZE = 16
@@ -23,23 +25,33 @@ enum {
 struct channel {
 	enum channel_kind kind;
 	const struct probe_target *target;
-	const void *payload; /* of a datagram; needed only while opening */
+	const void *payload; /* a datagram, or the start of a stream; needed until it is sent */
 	size_t payload_size;
+	bool listens;                    /* a stream stays open, and what comes is reported */
 	uint8_t echo[CHANNEL_ECHO_SIZE]; /* the payload of an echo request */
-	/* A stream is connected, with no data, or a reply has come. */
+	/* A stream is connected and its payload sent, with no data; or data has come. */
 	void (*answered)(struct channel *channel, const uint8_t *data, size_t size);
+	/* Also when a stream that listens has ended. */
 	void (*failed)(struct channel *channel, const struct probe_fault *fault);
 	void *context;
 
-	struct event *event; /* direct */
-	struct spare_sockets *spares;
+	struct event *event;          /* direct */
+	struct spare_sockets *spares; /* NULL: its socket is not one to use again */
 	bool raw;
 	struct flow *flow; /* forward */
 };
 
+/* What the kernel must be told, where its own choice would be wrong. Zeroes leave it the choice. */
+struct direct_path {
+	struct address source;
+	uint32_t vrf;
+};
+
 /* Zero, or -1 with `fault` set and nothing to close. */
 int direct_open(struct event_base *base, struct spare_sockets *spares, struct channel *channel,
-		struct probe_fault *fault);
+		const struct direct_path *path, struct probe_fault *fault);
+/* Gives away the socket of a connected stream that listens. */
+int direct_take_socket(struct channel *channel);
 /* Does nothing to a channel that direct_open() has not opened. */
 void direct_close(struct channel *channel);
 

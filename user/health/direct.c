@@ -16,26 +16,6 @@ static void report_failure(struct channel *channel, int number)
 	channel->failed(channel, &fault);
 }
 
-static void on_connected(evutil_socket_t fd, short events, void *context)
-{
-	struct channel *channel = context;
-	socklen_t size = sizeof(int);
-	int number = 0;
-
-	(void)events;
-	getsockopt(fd, SOL_SOCKET, SO_ERROR, &number, &size);
-	if (!number) {
-		event_free(channel->event);
-		channel->event = NULL;
-		spare_sockets_give_back(channel->spares, channel->target->destination.family, fd);
-	}
-	/* Those two come only after a handshake, from a server that hangs up at once. */
-	if (number && number != ECONNRESET && number != EPIPE)
-		report_failure(channel, number);
-	else
-		channel->answered(channel, NULL, 0);
-}
-
 static void on_readable(evutil_socket_t fd, short events, void *context)
 {
 	struct channel *channel = context;
@@ -48,6 +28,10 @@ static void on_readable(evutil_socket_t fd, short events, void *context)
 			report_failure(channel, errno);
 		return;
 	}
+	if (!size && channel->kind == CHANNEL_STREAM) {
+		channel->failed(channel, &(struct probe_fault){ PROBE_FAILED, CHANNEL_CLOSED });
+		return;
+	}
 	if (channel->raw && channel->target->destination.family == AF_INET)
 		header = size ? 4 * (data[0] & 0xf) : 0;
 	if (channel->kind != CHANNEL_ECHO ||
@@ -55,13 +39,55 @@ static void on_readable(evutil_socket_t fd, short events, void *context)
 		channel->answered(channel, data + header, size - header);
 }
 
+/* Zero or a positive errno. What a server said before it hung up can still be read. */
+static int begin_stream(struct channel *channel, int fd)
+{
+	struct event *event = channel->event;
+
+	if (channel->payload_size &&
+	    send(fd, channel->payload, channel->payload_size, MSG_NOSIGNAL) < 0 &&
+	    !channel->listens)
+		return errno;
+	if (!channel->listens)
+		return 0;
+	event_assign(event, event_get_base(event), fd, EV_READ | EV_PERSIST, on_readable, channel);
+	return event_add(event, NULL) ? ENOMEM : 0;
+}
+
+static void on_connected(evutil_socket_t fd, short events, void *context)
+{
+	struct channel *channel = context;
+	socklen_t size = sizeof(int);
+	int number = 0;
+
+	(void)events;
+	getsockopt(fd, SOL_SOCKET, SO_ERROR, &number, &size);
+	if (!number && channel->spares)
+		spare_sockets_give_back(channel->spares, channel->target->destination.family,
+					direct_take_socket(channel));
+	/* Those two come only after a handshake, from a server that hangs up at once. */
+	else if (!number || number == ECONNRESET || number == EPIPE)
+		number = begin_stream(channel, fd);
+	if (number)
+		report_failure(channel, number);
+	else
+		channel->answered(channel, NULL, 0);
+}
+
+static bool is_bare_handshake(const struct channel *channel)
+{
+	return channel->kind == CHANNEL_STREAM && !channel->listens && !channel->payload_size;
+}
+
 static int open_socket(struct channel *channel)
 {
 	int family = channel->target->destination.family, flags = SOCK_NONBLOCK | SOCK_CLOEXEC;
 	int icmp = family == AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6, fd;
 
-	if (channel->kind == CHANNEL_STREAM)
+	if (is_bare_handshake(channel))
 		return spare_sockets_take(channel->spares, family);
+	if (channel->kind == CHANNEL_STREAM)
+		return socket(family, SOCK_STREAM | flags, 0);
 	if (channel->kind == CHANNEL_DATAGRAM)
 		return socket(family, SOCK_DGRAM | flags, 0);
 	/* Ping sockets need no capability, but net.ipv4.ping_group_range must allow them. */
@@ -86,16 +112,29 @@ static int spare_handshake(struct spare_sockets *spares, int fd)
 	return setsockopt(fd, IPPROTO_TCP, TCP_QUICKACK, &off, sizeof(off));
 }
 
+static int bind_to_path(int fd, const struct direct_path *path)
+{
+	struct sockaddr_storage local;
+	const int on = 1;
+
+	if (path->vrf &&
+	    setsockopt(fd, SOL_SOCKET, SO_BINDTOIFINDEX, &path->vrf, sizeof(path->vrf)))
+		return -1;
+	if (!path->source.family)
+		return 0;
+	/* The port is then chosen with the peer in view, so one port serves many backends. */
+	setsockopt(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, &on, sizeof(on));
+	return bind(fd, (struct sockaddr *)&local, address_to_socket(&path->source, 0, &local));
+}
+
 static int begin_exchange(const struct channel *channel, int fd)
 {
 	const struct probe_target *target = channel->target;
-	uint16_t port = channel->kind == CHANNEL_ECHO ? 0 : target->method->health.port;
+	uint16_t port = channel->kind == CHANNEL_ECHO ? 0 : target->port;
 	uint8_t echo[8 + CHANNEL_ECHO_SIZE];
 	struct sockaddr_storage peer;
 	socklen_t size = address_to_socket(&target->destination, port, &peer);
 
-	if (channel->kind == CHANNEL_STREAM && spare_handshake(channel->spares, fd))
-		return -1;
 	if (connect(fd, (struct sockaddr *)&peer, size) && errno != EINPROGRESS)
 		return -1;
 	if (channel->kind == CHANNEL_STREAM)
@@ -106,20 +145,22 @@ static int begin_exchange(const struct channel *channel, int fd)
 }
 
 int direct_open(struct event_base *base, struct spare_sockets *spares, struct channel *channel,
-		struct probe_fault *fault)
+		const struct direct_path *path, struct probe_fault *fault)
 {
 	bool stream = channel->kind == CHANNEL_STREAM;
 	int fd;
 
-	channel->spares = spares;
+	channel->spares =
+		is_bare_handshake(channel) && !path->source.family && !path->vrf ? spares : NULL;
 	fd = open_socket(channel);
 	if (fd < 0 && errno == EPERM)
 		return probe_fault_set(fault, PROBE_UNSENT,
 				       "ping needs CAP_NET_RAW, or net.ipv4.ping_group_range");
 	if (fd < 0)
 		return probe_fault_system(fault, errno);
-	if (begin_exchange(channel, fd)) {
-		probe_fault_system(fault, errno);
+	if (bind_to_path(fd, path) || (is_bare_handshake(channel) && spare_handshake(spares, fd)) ||
+	    begin_exchange(channel, fd)) {
+		probe_fault_sending(fault, errno);
 		close(fd);
 		return -1;
 	}
@@ -127,6 +168,15 @@ int direct_open(struct event_base *base, struct spare_sockets *spares, struct ch
 			  stream ? on_connected : on_readable, channel))
 		return probe_fault_system(fault, ENOMEM);
 	return 0;
+}
+
+int direct_take_socket(struct channel *channel)
+{
+	int fd = event_get_fd(channel->event);
+
+	event_free(channel->event);
+	channel->event = NULL;
+	return fd;
 }
 
 void direct_close(struct channel *channel)

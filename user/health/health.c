@@ -4,15 +4,19 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 
+#include "health/open_flows.h"
 #include "health/verdict_file.h"
 #include "lib/clock.h"
 #include "lib/log.h"
 
 enum {
 	GATHER_MS = 5,
+	REVIEW_MS = 100,
 	LONGEST_GATHER_MS = 250,
 	SAVE_REST_FACTOR = 20,
+	KEEP_EVERY_MS = 1000,
 	WARNING_PAUSE_MS = 60000,
 };
 
@@ -22,7 +26,10 @@ struct health {
 	struct health_totals totals;
 	char *run_dir;
 	bool followed, unsaved;
-	struct event *announce, *save;
+	bool turned;   /* something has changed that the daemon has not been told of */
+	bool hurried;  /* and `announce` is set for that */
+	bool in_doubt; /* some service is */
+	struct event *announce, *expiry, *save;
 	int64_t next_announce, next_save, next_probe_warning, next_save_warning;
 	void (*changed)(void *context);
 	void *context;
@@ -44,6 +51,9 @@ static void save_now(struct health *health)
 	struct error err;
 
 	health->unsaved = verdict_file_save(health->run_dir, &health->checklist, &err);
+	/* The next daemon would take the old verdicts for the latest. */
+	if (health->unsaved)
+		verdict_file_remove(health->run_dir);
 	if (health->unsaved && may_warn(&health->next_save_warning))
 		log_event(LOG_WARNING, "%s; a new daemon would judge every backend afresh",
 			  err.text);
@@ -51,10 +61,15 @@ static void save_now(struct health *health)
 	health->next_save = end + SAVE_REST_FACTOR * (end - start > 1 ? end - start : 0);
 }
 
-static void on_save(evutil_socket_t fd, short events, void *health)
+/* Also comes every second, to try a failed save again and to put back a file that has gone. */
+static void on_save(evutil_socket_t fd, short events, void *context)
 {
+	struct health *health = context;
+
 	(void)fd, (void)events;
-	save_now(health);
+	if (health->unsaved || !verdict_file_exists(health->run_dir))
+		save_now(health);
+	clock_arm(health->save, MAX(KEEP_EVERY_MS, health->next_save - clock_now_ms()));
 }
 
 /* A small file is written at once. A large one waits, so that writing takes little of the loop. */
@@ -63,8 +78,49 @@ static void save_soon(struct health *health)
 	if (!health->run_dir)
 		return;
 	health->unsaved = true;
-	if (!evtimer_pending(health->save, NULL))
-		clock_arm(health->save, health->next_save - clock_now_ms());
+	clock_arm(health->save, health->next_save - clock_now_ms());
+}
+
+static void note_turn(struct health *health, const struct check *check)
+{
+	check_log_verdict(check);
+	health->checklist.generation++;
+	health->turned = true;
+	save_soon(health);
+}
+
+/* While other backends can be reached, the share of one that cannot must not go on being lost. */
+static void pass_over_unreachable(struct health *health, struct checklist_service *service)
+{
+	for (size_t i = 0; i < service->member_count; i++) {
+		struct check *check = service->members[i].check;
+
+		if (check->verdict.health == HEALTH_DOWN || !check_is_cut_off(check) ||
+		    !check->evidence.blamed_at)
+			continue;
+		check_pass_over(check);
+		note_turn(health, check);
+		health->in_doubt = true;
+	}
+}
+
+static void review(struct health *health, int64_t now)
+{
+	int64_t next_change = INT64_MAX;
+
+	health->in_doubt = false;
+	for (size_t i = 0; i < health->checklist.services.count; i++) {
+		struct checklist_service *service = health->checklist.services.items[i];
+
+		open_flows_review(service, now);
+		pass_over_unreachable(health, service);
+		health->in_doubt |= service->in_doubt;
+		health->turned |= service->changed;
+		service->changed = false;
+		next_change = MIN(next_change, service->next_change);
+	}
+	if (next_change < INT64_MAX)
+		clock_arm(health->expiry, next_change - now);
 }
 
 /* After acting on verdicts the daemon rests for as long as that took; else, while thousands come
@@ -75,48 +131,62 @@ static void on_announce(evutil_socket_t fd, short events, void *context)
 	int64_t start = clock_now_ms(), taken;
 
 	(void)fd, (void)events;
-	if (health->changed)
-		health->changed(health->context);
+	health->hurried = false;
+	review(health, start);
+	if (health->turned) {
+		health->turned = false;
+		save_soon(health);
+		if (health->changed)
+			health->changed(health->context);
+	}
 	taken = clock_now_ms() - start;
 	health->next_announce =
 		start + taken + (taken < LONGEST_GATHER_MS ? taken : LONGEST_GATHER_MS);
 	event_base_update_cache_time(health->scheduler.prober.base);
 }
 
+/* With nothing new but evidence there is less hurry, and reviews take a smaller share. */
 static void announce_soon(struct health *health)
 {
 	int64_t rest = health->next_announce - clock_now_ms();
 
-	if (!evtimer_pending(health->announce, NULL))
-		clock_arm(health->announce, rest > GATHER_MS ? rest : GATHER_MS);
+	if (health->turned && !health->hurried) {
+		health->hurried = true;
+		clock_arm(health->announce, MAX(rest, GATHER_MS));
+	} else if (!evtimer_pending(health->announce, NULL)) {
+		clock_arm(health->announce, MAX(rest, REVIEW_MS));
+	}
 }
 
-static void note_unsent(struct health *health, struct check *check, const char *reason)
+static void note_unsent(struct health *health, struct check *check, const char *reason, bool shown)
 {
 	health->totals.postponed++;
-	if (check->verdict.health == HEALTH_UNKNOWN)
+	if (shown)
 		verdict_set_reason(&check->verdict, reason);
 	if (may_warn(&health->next_probe_warning))
 		log_event(LOG_WARNING, "cannot probe backend %s of %s, which stays as it is: %s",
-			  ADDRESS_TEXT(&check->key.backend), check->service, reason);
+			  CHECK_BACKEND_TEXT(check), check->service, reason);
 }
 
 static void on_result(void *context, struct check *check, enum probe_result result,
 		      const char *reason)
 {
+	enum backend_health before = check->verdict.health;
+	bool was_cut_off = check_is_cut_off(check);
 	struct health *health = context;
 
-	if (result == PROBE_UNSENT) {
-		note_unsent(health, check, reason);
-		return;
-	}
+	if (result == PROBE_UNSENT)
+		return note_unsent(health, check, reason, before == HEALTH_UNKNOWN);
+	check_observe(check, result, clock_now_ms());
 	health->totals.passed += result == PROBE_PASSED;
-	health->totals.failed += result == PROBE_FAILED;
-	if (!check_record(check, result == PROBE_PASSED, reason))
-		return;
-	check_log_verdict(check);
-	save_soon(health);
-	announce_soon(health);
+	health->totals.failed += probe_is_failure(result);
+	if (result == PROBE_CUT_OFF)
+		note_unsent(health, check, reason, before != HEALTH_DOWN);
+	else if (check_record(check, result == PROBE_PASSED, reason))
+		note_turn(health, check);
+	health->turned |= was_cut_off != check_is_cut_off(check);
+	if (health->turned || health->in_doubt || (was_cut_off && before != HEALTH_DOWN))
+		announce_soon(health);
 }
 
 static void on_crowded(void *context)
@@ -128,7 +198,7 @@ static void on_crowded(void *context)
 		log_event(LOG_WARNING,
 			  "health checks run late, with %zu sockets open; raise the hard limit on "
 			  "open files",
-			  health->scheduler.descriptors);
+			  health->scheduler.held[PROBE_DESCRIPTORS]);
 }
 
 int health_new(struct event_base *base, struct routes *routes, const char *run_dir,
@@ -147,7 +217,9 @@ int health_new(struct event_base *base, struct routes *routes, const char *run_d
 		(struct scheduler){ .result = on_result, .crowded = on_crowded, .context = health };
 	health->announce = evtimer_new(base, on_announce, health);
 	health->save = evtimer_new(base, on_save, health);
-	if (!health->announce || !health->save || (run_dir && !(health->run_dir = strdup(run_dir))))
+	health->expiry = evtimer_new(base, on_announce, health);
+	if (!health->announce || !health->expiry || !health->save ||
+	    (run_dir && !(health->run_dir = strdup(run_dir))))
 		result = error_system(err, -ENOMEM, "cannot start the health checks");
 	else
 		result = scheduler_open(&health->scheduler, base, routes, err);
@@ -168,6 +240,8 @@ void health_free(struct health *health)
 	scheduler_close(&health->scheduler);
 	if (health->save)
 		event_free(health->save);
+	if (health->expiry)
+		event_free(health->expiry);
 	if (health->announce)
 		event_free(health->announce);
 	free(health->run_dir);
@@ -182,12 +256,12 @@ void health_forget(struct health *health)
 
 int health_follow(struct health *health, const struct config *config, struct error *err)
 {
-	bool had_checks = health->checklist.checks.count;
+	bool had_checks = health->checklist.checks.count, was_turned;
 	struct error problem;
 
 	if (checklist_follow(&health->checklist, config, &health->scheduler))
 		return error_system(err, -ENOMEM, "cannot set up the health checks");
-	forwarder_follow(health->scheduler.prober.forwarder, config);
+	scheduler_follow(&health->scheduler, config);
 	if (!health->followed && health->run_dir &&
 	    verdict_file_adopt(health->run_dir, &health->checklist, &problem))
 		log_event(LOG_WARNING, "%s; every backend is judged afresh", problem.text);
@@ -195,6 +269,10 @@ int health_follow(struct health *health, const struct config *config, struct err
 	if (had_checks || !health->followed)
 		save_soon(health);
 	health->followed = true;
+	/* The caller is about to act on the verdicts, and so need not be told of them. */
+	was_turned = health->turned;
+	review(health, clock_now_ms());
+	health->turned = was_turned;
 	return 0;
 }
 

@@ -7,7 +7,8 @@
  * turn the check's *verdict*, and the daemon is then told to build new tables.
  *
  * A backend is blamed only for what it did. A probe that this host cannot send leaves the verdict
- * as it is, and time that the loop stood still is added to a probe's timeout. */
+ * as it is, and time that the loop stood still is added to a probe's timeout. A backend that
+ * is down gets no new flows; open_flows.h decides when it loses those that it has. */
 #pragma once
 
 #include <event2/event.h>
@@ -20,8 +21,11 @@ struct health;
 
 struct health_verdict {
 	enum backend_health health;
-	const char *reason; /* why it is down or unknown, else ""; valid until the loop runs */
-	time_t since;       /* of the verdict; 0 without one */
+	const char
+		*reason; /* why it is not up, or not probed, else ""; valid until the loop runs */
+	time_t since;    /* of the verdict; 0 without one */
+	enum open_flows open_flows; /* of a backend that is down */
+	bool cut_off; /* probes cannot leave this host, so neither can the backend's traffic */
 };
 
 /* Borrows `routes`. Verdicts are kept in `run_dir`, unless that is NULL, and those found there are
@@ -47,16 +51,20 @@ void health_verdict(const struct health *health, size_t service, size_t backend,
 struct health_totals {
 	uint64_t checks;         /* distinct ones */
 	uint64_t passed, failed; /* probes */
-	uint64_t postponed;      /* probes that this host had no socket or memory for */
+	uint64_t postponed;      /* probes that this host could not send */
 };
 
 void health_totals(const struct health *health, struct health_totals *out);
 
+typedef void health_report(void *context, const struct config_service *service,
+			   const struct config_backend *backend,
+			   const struct health_verdict *verdict);
+
 /* Runs every check of `config` once, with no daemon, and leaves the host as it was. Calls `report`
  * for each backend that has a check, in the file's order. The verdict is HEALTH_UNKNOWN, with a
  * reason, where this host could not send the probe. Takes about the longest timeout. */
-int health_probe_once(const struct config *config,
-		      void (*report)(void *context, const struct config_service *service,
-				     const struct config_backend *backend,
-				     const struct health_verdict *verdict),
-		      void *context, struct error *err);
+int health_probe_once(const struct config *config, health_report *report, void *context,
+		      struct error *err);
+/* The same, by `routes` that already follow these backends, and perhaps more services. */
+int health_probe_once_by(const struct routes *routes, const struct config *config,
+			 health_report *report, void *context, struct error *err);

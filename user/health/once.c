@@ -29,26 +29,20 @@ static void on_crowded(void *context)
 	(void)context;
 }
 
-static bool forwards_probes(const struct config *config)
-{
-	for (size_t i = 0; i < config->service_count; i++)
-		if (config->services[i].health.type != CHECK_NONE &&
-		    config->services[i].health.via == VIA_FORWARD)
-			return true;
-	return false;
-}
-
-static int run_survey(struct survey *survey, const struct config *config, struct error *err)
+static int run_survey(struct survey *survey, const struct routes *routes,
+		      const struct config *config, struct error *err)
 {
 	int result = 0;
 
-	if (forwards_probes(config))
+	if (!routes)
 		result = routes_new(survey->base, NULL, NULL, &survey->routes, err)
 				 ?: routes_follow(survey->routes, config, err);
-	result = result ?: scheduler_open(&survey->scheduler, survey->base, survey->routes, err);
+	result = result
+			 ?: scheduler_open(&survey->scheduler, survey->base,
+					   routes ?: survey->routes, err);
 	if (result)
 		return result;
-	forwarder_follow(survey->scheduler.prober.forwarder, config);
+	scheduler_follow(&survey->scheduler, config);
 	if (checklist_follow(&survey->checklist, config, &survey->scheduler))
 		return error_system(err, -ENOMEM, "cannot set up the health checks");
 	while (survey->ended < survey->checklist.checks.count)
@@ -57,11 +51,8 @@ static int run_survey(struct survey *survey, const struct config *config, struct
 	return 0;
 }
 
-int health_probe_once(const struct config *config,
-		      void (*report)(void *context, const struct config_service *service,
-				     const struct config_backend *backend,
-				     const struct health_verdict *verdict),
-		      void *context, struct error *err)
+int health_probe_once_by(const struct routes *routes, const struct config *config,
+			 health_report *report, void *context, struct error *err)
 {
 	struct survey survey = {
 		.base = event_base_new(),
@@ -76,7 +67,7 @@ int health_probe_once(const struct config *config,
 	if (!survey.base)
 		return error_system(err, -ENOMEM, "cannot start the health checks");
 	checklist_init(&survey.checklist);
-	result = run_survey(&survey, config, err);
+	result = run_survey(&survey, routes, config, err);
 	for (size_t s = 0; !result && s < config->service_count; s++) {
 		const struct config_service *service = &config->services[s];
 
@@ -90,4 +81,10 @@ int health_probe_once(const struct config *config,
 	routes_free(survey.routes);
 	event_base_free(survey.base);
 	return result;
+}
+
+int health_probe_once(const struct config *config, health_report *report, void *context,
+		      struct error *err)
+{
+	return health_probe_once_by(NULL, config, report, context, err);
 }

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 
 #include "health/dns.h"
 #include "health/web.h"
@@ -14,7 +15,12 @@ enum {
 	/* Hosts ration ICMP errors, Linux to one a second; silence this soon after one means the
 	 * same. */
 	REFUSAL_HOLDS_MS = 5000,
+	/* For the rest of a response that has been judged. Servers log a reset in mid-response. */
+	LINGER_MS = 50,
 };
+
+/* Version 2 with the command LOCAL, which the protocol sets aside for health checks. */
+static const char proxy_header[16] = "\r\n\r\n\0\r\nQUIT\n\x20\0\0\0";
 
 struct probe {
 	const struct prober *prober;
@@ -24,6 +30,7 @@ struct probe {
 	void *context;
 
 	struct event *timer;
+	int64_t started;
 	int64_t stalled; /* the meter's reading when the timer was set */
 	int extensions;
 	struct probe_fault at_deadline; /* the verdict, if nothing else decides before */
@@ -32,6 +39,8 @@ struct probe {
 	struct channel witness; /* udp: a ping that tells a silent server from a dead host */
 	struct web_probe web;
 	uint16_t dns_id;
+	struct expectation reply;
+	char greeting[sizeof(proxy_header) + sizeof(((struct config_health *)NULL)->send)];
 };
 
 static const struct probe_fault passed = { .result = PROBE_PASSED };
@@ -39,6 +48,11 @@ static const struct probe_fault passed = { .result = PROBE_PASSED };
 static bool is_forwarded(const struct probe *probe)
 {
 	return probe->health->via == VIA_FORWARD;
+}
+
+static bool is_web(const struct config_health *health)
+{
+	return health->type == CHECK_HTTP || health->type == CHECK_HTTPS;
 }
 
 static void close_channel(struct channel *channel)
@@ -64,7 +78,7 @@ static void write_reason(const struct probe *probe, const char *fault, char *out
 	char port[16] = "", service[ADDRESS_TEXT_SIZE + 16] = "";
 
 	if (probe->health->type != CHECK_PING)
-		snprintf(port, sizeof(port), " port %u", probe->health->port);
+		snprintf(port, sizeof(port), " port %u", probe->target.port);
 	if (is_forwarded(probe))
 		snprintf(service, sizeof(service), " of %s by %s",
 			 ADDRESS_TEXT(&probe->target.destination),
@@ -77,10 +91,11 @@ static void write_reason(const struct probe *probe, const char *fault, char *out
 			*out = '?';
 }
 
-static void set_refusal(struct refusal *refusal, const char *text)
+static void set_refusal(struct refusal *refusal, const struct probe_fault *fault)
 {
 	free(refusal->text);
-	*refusal = (struct refusal){ clock_now_ms(), text ? strdup(text) : NULL };
+	*refusal = fault ? (struct refusal){ clock_now_ms(), fault->result, strdup(fault->text) }
+			 : (struct refusal){ 0 };
 }
 
 static const char *recent_refusal(const struct probe *probe)
@@ -94,16 +109,43 @@ static void explain_silence(struct probe *probe)
 {
 	const char *refusal = recent_refusal(probe);
 
-	if (refusal)
-		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "%s", refusal);
+	if (web_awaits_text(&probe->web))
+		probe_fault_set(&probe->at_deadline, PROBE_FAILED,
+				"the body lacks \"%.200s\" after %u ms", probe->health->expect,
+				probe->health->timeout);
+	else if (refusal)
+		probe_fault_set(&probe->at_deadline, probe->target.refusal->result, "%s", refusal);
 	else
-		probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer in %u ms",
+		probe_fault_set(&probe->at_deadline, PROBE_UNANSWERED, "no answer in %u ms",
 				probe->health->timeout);
 }
 
-static void finish(void *context, const struct probe_fault *verdict)
+/* Silence says nothing of a backend if this host's own link was down for any part of the probe. */
+static const struct probe_fault *excuse(const struct probe *probe, const struct probe_fault *fault,
+					struct probe_fault *room)
+{
+	const struct config_backend *backend = &probe->target.backend;
+	const struct routes *routes = probe->prober->routes;
+	char text[ROUTES_TEXT_SIZE];
+
+	if (fault->result != PROBE_UNANSWERED && fault->result != PROBE_CUT_OFF)
+		return fault;
+	if (routes_link_problem(routes, backend, text))
+		probe_fault_set(room, PROBE_CUT_OFF, "cannot probe: %s", text);
+	else if (routes_link_since(routes, backend) > probe->started)
+		probe_fault_set(room, PROBE_CUT_OFF, "cannot probe: the link was down");
+	else if (!routes_device(routes, backend) && !backend->has_mac)
+		probe_fault_set(room, PROBE_CUT_OFF, "%s", fault->text);
+	else
+		return fault;
+	return room;
+}
+
+static void finish(void *context, const struct probe_fault *outcome)
 {
 	struct probe *probe = context;
+	struct probe_fault excused;
+	const struct probe_fault *verdict = excuse(probe, outcome, &excused);
 	enum probe_result result = verdict->result;
 	probe_done *done = probe->done;
 	void *owner = probe->context;
@@ -112,7 +154,7 @@ static void finish(void *context, const struct probe_fault *verdict)
 	reason[0] = '\0';
 	if (result != PROBE_PASSED)
 		write_reason(probe, verdict->text, reason, sizeof(reason));
-	else if (probe->target.refusal->text)
+	if (!probe_is_failure(result) && probe->target.refusal->text)
 		set_refusal(probe->target.refusal, NULL);
 	probe_cancel(probe);
 	done(owner, result, reason);
@@ -132,7 +174,7 @@ static void on_deadline(evutil_socket_t fd, short events, void *context)
 			  lost < probe->health->timeout ? lost : probe->health->timeout);
 		return;
 	}
-	if (probe->at_deadline.result == PROBE_FAILED && !probe->at_deadline.text[0])
+	if (probe->at_deadline.result == PROBE_UNANSWERED && !probe->at_deadline.text[0])
 		explain_silence(probe);
 	finish(probe, &probe->at_deadline);
 }
@@ -141,8 +183,8 @@ static void on_failed(struct channel *channel, const struct probe_fault *fault)
 {
 	struct probe *probe = channel->context;
 
-	if (fault->result == PROBE_FAILED)
-		set_refusal(probe->target.refusal, fault->text);
+	if (probe_is_failure(fault->result))
+		set_refusal(probe->target.refusal, fault);
 	finish(probe, fault);
 }
 
@@ -188,27 +230,79 @@ static void on_witness_failed(struct channel *channel, const struct probe_fault 
 	close_channel(channel);
 }
 
-static int start_web(struct probe *probe, const char *relay, struct probe_fault *fault)
+static void on_tcp_reply(struct channel *channel, const uint8_t *data, size_t size)
 {
-	probe->web.target = &probe->target;
-	probe->web.done = finish;
-	probe->web.context = probe;
-	return web_start(probe->prober->http, &probe->web, relay, fault);
+	struct probe *probe = channel->context;
+	const char *expect = probe->health->expect;
+
+	if (expectation_feed(&probe->reply, expect, data, size))
+		return finish(probe, &passed);
+	probe_fault_set(&probe->at_deadline, PROBE_FAILED,
+			probe->reply.seen ? "the reply lacks \"%.200s\""
+					  : "no reply with \"%.200s\"",
+			expect);
+	if (expectation_is_spent(&probe->reply))
+		finish(probe, &probe->at_deadline);
+}
+
+static void on_tcp_ended(struct channel *channel, const struct probe_fault *fault)
+{
+	struct probe *probe = channel->context;
+
+	if (probe->reply.seen)
+		finish(probe, &probe->at_deadline);
+	else
+		on_failed(channel, fault);
+}
+
+static void on_web_decided(void *context, const struct probe_fault *verdict)
+{
+	struct probe *probe = context;
+
+	probe->at_deadline = *verdict;
+	probe->extensions = MOST_EXTENSIONS;
+	clock_arm(probe->timer, MIN(LINGER_MS, probe->health->timeout));
 }
 
 static void on_web_connected(struct channel *channel, const uint8_t *data, size_t size)
 {
-	char relay[FORWARD_RELAY_NAME_SIZE];
+	struct probe *probe = channel->context;
 	struct probe_fault fault;
+	char relay[FORWARD_RELAY_NAME_SIZE] = "";
+	int fd = is_forwarded(probe) ? -1 : direct_take_socket(channel);
 
 	(void)data, (void)size;
-	if (forward_relay(channel, relay, &fault) || start_web(channel->context, relay, &fault))
-		finish(channel->context, &fault);
+	probe->web = (struct web_probe){ .target = &probe->target,
+					 .decided = on_web_decided,
+					 .done = finish,
+					 .context = probe };
+	if ((fd < 0 && forward_relay(channel, relay, &fault)) ||
+	    web_start(probe->prober->http, &probe->web, fd, relay, &fault))
+		finish(probe, &fault);
+}
+
+/* Backends hold the service addresses too, and would answer a probe from one to themselves. IPv6
+ * prefers the address that was added last, from the moment that it is there. */
+static struct direct_path direct_path(const struct probe *probe)
+{
+	const struct config_backend *backend = &probe->target.backend;
+	const struct routes *routes = probe->prober->routes;
+	struct direct_path path = { .vrf = routes_vrf(routes, backend) };
+
+	if (routes_source_is_replaced(routes, backend) ||
+	    (backend->address.family == AF_INET6 && probe->prober->pins_ipv6_source))
+		path.source = routes_source(routes, backend);
+	/* A link-local address cannot be bound without its link. */
+	if (path.source.family == AF_INET6 && path.source.bytes[0] == 0xfe)
+		path.source.family = 0;
+	return path;
 }
 
 static int open_channel(struct probe *probe, struct channel *channel, struct channel wanted,
 			struct probe_fault *fault)
 {
+	struct direct_path path;
+
 	*channel = wanted;
 	channel->target = &probe->target;
 	channel->context = probe;
@@ -217,7 +311,8 @@ static int open_channel(struct probe *probe, struct channel *channel, struct cha
 		arc4random_buf(channel->echo, sizeof(channel->echo));
 	if (is_forwarded(probe))
 		return forward_open(probe->prober->forwarder, channel, fault);
-	return direct_open(probe->prober->base, probe->prober->spares, channel, fault);
+	path = direct_path(probe);
+	return direct_open(probe->prober->base, probe->prober->spares, channel, &path, fault);
 }
 
 static int start_dns(struct probe *probe, struct probe_fault *fault)
@@ -244,35 +339,50 @@ static int start_udp(struct probe *probe, struct probe_fault *fault)
 		return -1;
 	if (probe->health->expect[0] || recent_refusal(probe))
 		return 0;
-	probe_fault_set(&probe->at_deadline, PROBE_FAILED, "no answer in %u ms, nor to a ping",
+	probe_fault_set(&probe->at_deadline, PROBE_UNANSWERED, "no answer in %u ms, nor to a ping",
 			probe->health->timeout);
 	/* If no ping can be sent, a reply or a refusal still decides. */
 	open_channel(probe, &probe->witness, ping, &probe->at_deadline);
 	return 0;
 }
 
+static int start_stream(struct probe *probe, struct probe_fault *fault)
+{
+	struct channel wanted = { CHANNEL_STREAM, .payload = probe->greeting,
+				  .answered = on_any_answer };
+	char *end = probe->greeting;
+
+	if (probe->target.proxy_header)
+		end = mempcpy(end, proxy_header, sizeof(proxy_header));
+	if (is_web(probe->health)) {
+		wanted.listens = true;
+		wanted.answered = on_web_connected;
+	} else {
+		end = mempcpy(end, probe->health->send, strlen(probe->health->send));
+	}
+	if (!is_web(probe->health) && probe->health->expect[0]) {
+		wanted.listens = true;
+		wanted.answered = on_tcp_reply;
+		wanted.failed = on_tcp_ended;
+	}
+	wanted.payload_size = end - probe->greeting;
+	return open_channel(probe, &probe->channel, wanted, fault);
+}
+
 static int start_exchange(struct probe *probe, struct probe_fault *fault)
 {
-	struct channel wanted = { CHANNEL_STREAM, .answered = on_any_answer };
+	const struct channel ping = { CHANNEL_ECHO, .answered = on_any_answer };
 
 	switch (probe->health->type) {
 	case CHECK_DNS:
 		return start_dns(probe, fault);
 	case CHECK_UDP:
 		return start_udp(probe, fault);
-	case CHECK_HTTP:
-	case CHECK_HTTPS:
-		if (!is_forwarded(probe))
-			return start_web(probe, NULL, fault);
-		wanted.answered = on_web_connected;
-		break;
 	case CHECK_PING:
-		wanted.kind = CHANNEL_ECHO;
-		break;
+		return open_channel(probe, &probe->channel, ping, fault);
 	default:
-		break;
+		return start_stream(probe, fault);
 	}
-	return open_channel(probe, &probe->channel, wanted, fault);
 }
 
 struct probe *probe_start(const struct prober *prober, const struct probe_target *target,
@@ -290,7 +400,8 @@ struct probe *probe_start(const struct prober *prober, const struct probe_target
 	probe->health = &target->method->health;
 	probe->done = done;
 	probe->context = context;
-	probe->at_deadline.result = PROBE_FAILED;
+	probe->at_deadline.result = PROBE_UNANSWERED;
+	probe->started = clock_now_ms();
 	stall_meter_hold(prober->stalls);
 	probe->stalled = stall_meter_read(prober->stalls);
 	if (start_exchange(probe, &fault)) {
@@ -303,11 +414,13 @@ struct probe *probe_start(const struct prober *prober, const struct probe_target
 	return probe;
 }
 
-unsigned int probe_descriptors(const struct check_method *method)
+unsigned int probe_need(const struct check_method *method, enum probe_resource resource)
 {
 	const struct config_health *health = &method->health;
+	unsigned int channels = health->type == CHECK_UDP ? 2 : 1;
 
-	if (health->type == CHECK_HTTP || health->type == CHECK_HTTPS)
-		return health->via == VIA_FORWARD ? 3 : 1;
-	return health->type == CHECK_UDP ? 2 : 1;
+	if (health->via != VIA_FORWARD)
+		return resource == PROBE_DESCRIPTORS ? channels : 0;
+	/* The two ends of a relay. */
+	return channels + (resource == PROBE_DESCRIPTORS && is_web(health) ? 2 : 0);
 }

@@ -8,6 +8,8 @@
 /* What probes share; they only borrow it. */
 struct prober {
 	struct event_base *base;
+	const struct routes *routes;
+	bool pins_ipv6_source; /* the host may be given an IPv6 service address at any moment */
 	struct http_client *http;
 	struct forwarder *forwarder;
 	struct spare_sockets *spares;
@@ -26,5 +28,12 @@ struct probe *probe_start(const struct prober *prober, const struct probe_target
 /* Frees a probe that has not ended, with no call of `done`. Accepts NULL. */
 void probe_cancel(struct probe *probe);
 
-/* The most descriptors that a probe holds at once. */
-unsigned int probe_descriptors(const struct check_method *method);
+/* What probes may run short of. */
+enum probe_resource {
+	PROBE_DESCRIPTORS,
+	PROBE_FORWARD_PORTS,
+	PROBE_RESOURCES
+};
+
+/* The most that a probe holds at once. */
+unsigned int probe_need(const struct check_method *method, enum probe_resource resource);

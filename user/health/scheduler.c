@@ -1,11 +1,14 @@
-/* Checks that are due wait in one queue, which is drained a slice in each turn of the loop and only
- * while descriptors last. So the daemon keeps answering, and a probe's timeout starts only when the
- * probe does. */
+/* Checks that are due wait in lanes, which are drained in turn, a slice in each turn of the loop.
+ * So the daemon keeps answering, and a probe's timeout starts only when the probe does.
+ *
+ * A probe of a silent backend holds its descriptor for the whole timeout. So that such probes
+ * cannot starve the rest, a lane may hold only a few times as much as is still free. */
 #include "health/scheduler.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 #include <sys/resource.h>
 
 #include "lib/clock.h"
@@ -16,6 +19,8 @@ enum {
 	GRID_MS = 10, /* checks that are due within it share one wake-up */
 	MOST_RESERVED_DESCRIPTORS = 1024,
 	FIRST_ROUND_ADDRESSES = 16,
+	LANE_SHARE = 7, /* so a lane alone gets seven eighths */
+	RESERVED_PORTS = 64,
 };
 
 static const struct check_method *method_of(const struct check *check)
@@ -25,21 +30,66 @@ static const struct check_method *method_of(const struct check *check)
 
 static void drain_soon(struct scheduler *scheduler)
 {
-	if (!TAILQ_EMPTY(&scheduler->queue) && !evtimer_pending(scheduler->drain, NULL))
+	if (scheduler->waiting && !evtimer_pending(scheduler->drain, NULL))
 		clock_arm(scheduler->drain, 0);
+}
+
+static size_t lane_of(const struct check *check)
+{
+	if (check->silent && check->verdict.health != HEALTH_UP)
+		return SCHEDULER_LANES - 1;
+	return check->service_index % SCHEDULER_SERVICE_LANES +
+	       (check->started ? SCHEDULER_SERVICE_LANES : 0);
 }
 
 static void enqueue(struct check *check)
 {
 	check->queued = true;
-	TAILQ_INSERT_TAIL(&check->scheduler->queue, check, queue_link);
+	check->lane = &check->scheduler->lanes[lane_of(check)];
+	TAILQ_INSERT_TAIL(&check->lane->queue, check, queue_link);
+	check->scheduler->waiting++;
 	drain_soon(check->scheduler);
 }
 
 static void dequeue(struct check *check)
 {
-	TAILQ_REMOVE(&check->scheduler->queue, check, queue_link);
+	TAILQ_REMOVE(&check->lane->queue, check, queue_link);
+	check->scheduler->waiting--;
 	check->queued = false;
+}
+
+/* `sign` is 1 for a probe that starts, and -1 for one that ends. */
+static void account(const struct check *check, int sign)
+{
+	for (int resource = 0; resource < PROBE_RESOURCES; resource++) {
+		int need = sign * (int)probe_need(method_of(check), resource);
+
+		check->lane->held[resource] += need;
+		check->scheduler->held[resource] += need;
+	}
+}
+
+static bool may_start(const struct scheduler *scheduler, const struct check *check)
+{
+	for (int resource = 0; resource < PROBE_RESOURCES; resource++)
+		if (probe_need(method_of(check), resource) &&
+		    check->lane->held[resource] + LANE_SHARE * scheduler->held[resource] >=
+			    LANE_SHARE * scheduler->limit[resource])
+			return false;
+	return true;
+}
+
+static struct check *next_check(struct scheduler *scheduler)
+{
+	for (int i = 0; scheduler->waiting && i < SCHEDULER_LANES; i++) {
+		struct check *check;
+
+		scheduler->turn = (scheduler->turn + 1) % SCHEDULER_LANES;
+		check = TAILQ_FIRST(&scheduler->lanes[scheduler->turn].queue);
+		if (check && may_start(scheduler, check))
+			return check;
+	}
+	return NULL;
 }
 
 static void on_due(evutil_socket_t fd, short events, void *check)
@@ -84,7 +134,7 @@ static bool advance_address(struct check *check, enum probe_result result)
 static void release_probe(struct check *check)
 {
 	check->probe = NULL;
-	check->scheduler->descriptors -= probe_descriptors(method_of(check));
+	account(check, -1);
 	drain_soon(check->scheduler);
 }
 
@@ -94,6 +144,7 @@ static void on_probe_done(void *context, enum probe_result result, const char *r
 	struct scheduler *scheduler = check->scheduler;
 
 	release_probe(check);
+	check->silent = result == PROBE_UNANSWERED;
 	if (advance_address(check, result)) {
 		enqueue(check);
 		return;
@@ -119,19 +170,35 @@ static void choose_service_address(struct check *check, struct probe_target *tar
 	}
 }
 
-static void start_probe(struct check *check)
+static struct probe_target target_of(struct check *check)
 {
-	struct scheduler *scheduler = check->scheduler;
-	struct probe_target target = { .method = method_of(check),
-				       .backend = check->key.backend,
-				       .destination = check->key.backend,
-				       .has_mac = check->key.has_mac,
-				       .refusal = &check->refusal };
+	const struct endpoint *backend = &check->key.backend;
+	const struct check_method *method = method_of(check);
+	struct probe_target target = {
+		.method = method,
+		.backend = { .address = backend->address, .port = backend->port,
+			     .has_mac = check->key.has_mac },
+		.destination = backend->address,
+		.port = method->health.port ?: backend->port ?: method->usual_port,
+		.refusal = &check->refusal,
+	};
 
-	memcpy(target.mac, check->key.mac, sizeof(target.mac));
+	memcpy(target.backend.mac, check->key.mac, sizeof(check->key.mac));
+	/* A port that gets no flows, such as one for administration, expects no header. */
+	target.proxy_header =
+		method->proxy_protocol &&
+		(backend->port ? target.port == backend->port : method->usual_port_serves);
 	choose_service_address(check, &target);
-	scheduler->descriptors += probe_descriptors(target.method);
-	check->probe = probe_start(&scheduler->prober, &target, on_probe_done, check);
+	return target;
+}
+
+static void start_probe(struct check *check, int64_t now)
+{
+	struct probe_target target = target_of(check);
+
+	account(check, 1);
+	check->started = now;
+	check->probe = probe_start(&check->scheduler->prober, &target, on_probe_done, check);
 	if (!check->probe)
 		on_probe_done(check, PROBE_UNSENT, "out of memory");
 }
@@ -146,18 +213,16 @@ static void on_drain(evutil_socket_t fd, short events, void *context)
 	/* Timeouts count from the loop's cached time, which a long callback leaves far behind. */
 	event_base_update_cache_time(scheduler->prober.base);
 	for (int i = 0; i < SLICE_PROBES && now - start < SLICE_MS; i++, now = clock_now_ms()) {
-		check = TAILQ_FIRST(&scheduler->queue);
+		check = next_check(scheduler);
+		if (!check && scheduler->waiting)
+			scheduler->crowded(scheduler->context);
 		if (!check)
 			return;
-		if (scheduler->descriptors >= scheduler->descriptor_limit) {
-			scheduler->crowded(scheduler->context);
-			return;
-		}
 		dequeue(check);
 		/* A late start moves the later ones, so that results stay an interval apart. */
 		if (now - check->due > GRID_MS)
 			check->due = now;
-		start_probe(check);
+		start_probe(check, now);
 	}
 	drain_soon(scheduler);
 }
@@ -178,8 +243,14 @@ static size_t raise_descriptor_limit(void)
 int scheduler_open(struct scheduler *scheduler, struct event_base *base,
 		   const struct routes *routes, struct error *err)
 {
-	TAILQ_INIT(&scheduler->queue);
-	scheduler->descriptor_limit = raise_descriptor_limit();
+	size_t descriptors = raise_descriptor_limit();
+
+	for (int i = 0; i < SCHEDULER_LANES; i++)
+		TAILQ_INIT(&scheduler->lanes[i].queue);
+	scheduler->limit[PROBE_DESCRIPTORS] = descriptors;
+	scheduler->limit[PROBE_FORWARD_PORTS] = FORWARD_PORTS - RESERVED_PORTS;
+	scheduler->spares.most = MIN(descriptors / 8, MOST_SPARE_SOCKETS);
+	scheduler->prober.routes = routes;
 	scheduler->prober.base = base;
 	scheduler->prober.spares = &scheduler->spares;
 	scheduler->prober.forwarder = forwarder_new(base, routes);
@@ -198,6 +269,25 @@ void scheduler_close(struct scheduler *scheduler)
 	spare_sockets_close(&scheduler->spares);
 	stall_meter_free(scheduler->prober.stalls);
 	forwarder_free(scheduler->prober.forwarder);
+}
+
+static bool has_ipv6_address(const struct config_service *service)
+{
+	for (size_t i = 0; i < service->address_count; i++)
+		if (service->addresses[i].family == AF_INET6)
+			return true;
+	return false;
+}
+
+void scheduler_follow(struct scheduler *scheduler, const struct config *config)
+{
+	bool *pins = &scheduler->prober.pins_ipv6_source;
+
+	forwarder_follow(scheduler->prober.forwarder, config);
+	*pins = false;
+	for (size_t i = 0; !*pins && i < config->service_count; i++)
+		*pins = !forward_mode(config->services[i].forward)->translates_destination &&
+			has_ipv6_address(&config->services[i]);
 }
 
 int scheduler_add(struct scheduler *scheduler, struct check *check)

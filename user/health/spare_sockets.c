@@ -8,7 +8,7 @@ int spare_sockets_take(struct spare_sockets *spares, int family)
 	const struct linger reset = { .l_onoff = 1 };
 	int side = family == AF_INET6, fd;
 
-	if (spares->count[side])
+	if (spares && spares->count[side])
 		return spares->fds[side][--spares->count[side]];
 	fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	if (fd >= 0)
@@ -22,7 +22,7 @@ void spare_sockets_give_back(struct spare_sockets *spares, int family, int fd)
 	const struct sockaddr nowhere = { .sa_family = AF_UNSPEC };
 	int side = family == AF_INET6;
 
-	if (spares->count[side] == MOST_SPARE_SOCKETS || connect(fd, &nowhere, sizeof(nowhere)))
+	if (spares->count[side] >= spares->most || connect(fd, &nowhere, sizeof(nowhere)))
 		close(fd);
 	else
 		spares->fds[side][spares->count[side]++] = fd;

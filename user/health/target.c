@@ -24,10 +24,25 @@ static bool is_shortage(int number)
 	       number == EADDRNOTAVAIL;
 }
 
+static enum probe_result result_of(int number)
+{
+	if (is_shortage(number))
+		return PROBE_UNSENT;
+	return number == ECONNREFUSED || number == ECONNRESET || number == EPIPE ? PROBE_FAILED
+										 : PROBE_UNANSWERED;
+}
+
 int probe_fault_system(struct probe_fault *fault, int number)
 {
-	probe_fault_set(fault, is_shortage(number) ? PROBE_UNSENT : PROBE_FAILED, "%s",
-			strerror(number));
+	probe_fault_set(fault, result_of(number), "%s", strerror(number));
 	fault->text[0] = tolower(fault->text[0]);
+	return -1;
+}
+
+int probe_fault_sending(struct probe_fault *fault, int number)
+{
+	probe_fault_system(fault, number);
+	if (fault->result == PROBE_UNANSWERED)
+		fault->result = PROBE_CUT_OFF;
 	return -1;
 }

@@ -3,14 +3,19 @@
  *
  *   {"version": 1, "services": {"web": 0},
  *    "tables": [{"10.0.2.21": {"up": false, "proven": true, "since": 1700000000, "reason": "…"}}]}
+ *
+ * A backend with a port of its own is ADDRESS:PORT. One that is down, but not yet known to be at
+ * fault, also has "in_doubt": true.
  */
 #include "health/verdict_file.h"
 
 #include <errno.h>
 #include <limits.h>
 #include <stdio.h>
+#include <sys/param.h>
 #include <unistd.h>
 
+#include "lib/clock.h"
 #include "lib/state_file.h"
 
 #define FILE_NAME "health.json"
@@ -36,15 +41,16 @@ static int put_service(json_t *services, json_t *tables, const struct checklist_
 static int put_check(const json_t *tables, const struct check *check)
 {
 	const struct verdict *verdict = &check->verdict;
+	bool in_doubt = verdict->health == HEALTH_DOWN && !check->evidence.blamed_at;
 
 	if (verdict->health == HEALTH_UNKNOWN)
 		return 0;
-	return json_object_set_new(json_array_get(tables, check->key.group->table_number - 1),
-				   ADDRESS_TEXT(&check->key.backend),
-				   json_pack("{s:b, s:b, s:I, s:s*}", "up",
-					     verdict->health == HEALTH_UP, "proven",
-					     verdict->proven, "since", (json_int_t)verdict->since,
-					     "reason", verdict->reason));
+	return json_object_set_new(
+		json_array_get(tables, check->key.group->table_number - 1),
+		CHECK_BACKEND_TEXT(check),
+		json_pack("{s:b, s:b, s:I, s:s*, s:o*}", "up", verdict->health == HEALTH_UP,
+			  "proven", verdict->proven, "since", (json_int_t)verdict->since, "reason",
+			  verdict->reason, "in_doubt", in_doubt ? json_true() : NULL));
 }
 
 int verdict_file_save(const char *run_dir, const struct checklist *checklist, struct error *err)
@@ -70,16 +76,19 @@ static void adopt_check(const json_t *table, struct check *check)
 {
 	const char *reason = NULL;
 	json_int_t since;
-	int up, proven;
+	int up, proven, in_doubt = false;
 
 	if (check->verdict.health != HEALTH_UNKNOWN ||
-	    json_unpack(json_object_get(table, ADDRESS_TEXT(&check->key.backend)),
-			"{s:b, s:b, s:I, s?s}", "up", &up, "proven", &proven, "since", &since,
-			"reason", &reason))
+	    json_unpack(json_object_get(table, CHECK_BACKEND_TEXT(check)),
+			"{s:b, s:b, s:I, s?s, s?b}", "up", &up, "proven", &proven, "since", &since,
+			"reason", &reason, "in_doubt", &in_doubt))
 		return;
 	check->verdict.health = up ? HEALTH_UP : HEALTH_DOWN;
 	check->verdict.proven = proven;
 	check->verdict.since = since;
+	check->evidence.down_at =
+		clock_now_ms() - 1000 * (time(NULL) - MIN(MAX(since, 0), time(NULL)));
+	check->evidence.blamed_at = up || in_doubt ? 0 : clock_now_ms();
 	verdict_set_reason(&check->verdict, reason);
 }
 
@@ -95,8 +104,8 @@ int verdict_file_adopt(const char *run_dir, const struct checklist *checklist, s
 		const json_t *table =
 			json_array_get(json_object_get(state, "tables"), json_integer_value(index));
 
-		for (size_t b = 0; json_is_integer(index) && b < service->backend_count; b++)
-			adopt_check(table, service->checks[b]);
+		for (size_t b = 0; json_is_integer(index) && b < service->member_count; b++)
+			adopt_check(table, service->members[b].check);
 	}
 	json_decref(state);
 	return result;
@@ -108,4 +117,12 @@ void verdict_file_remove(const char *run_dir)
 
 	snprintf(path, sizeof(path), "%s/" FILE_NAME, run_dir);
 	unlink(path);
+}
+
+bool verdict_file_exists(const char *run_dir)
+{
+	char path[PATH_MAX];
+
+	snprintf(path, sizeof(path), "%s/" FILE_NAME, run_dir);
+	return !access(path, F_OK);
 }

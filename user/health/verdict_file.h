@@ -7,3 +7,4 @@ int verdict_file_save(const char *run_dir, const struct checklist *checklist, st
 /* Gives checks without a verdict the one stored for their service and backend, if any. */
 int verdict_file_adopt(const char *run_dir, const struct checklist *checklist, struct error *err);
 void verdict_file_remove(const char *run_dir);
+bool verdict_file_exists(const char *run_dir);

@@ -9,6 +9,7 @@
 #include "fleet/lease.h"
 #include "fleet/membership.h"
 #include "lib/log.h"
+#include "lib/text.h"
 
 enum {
 	DEFAULT_TTL = 10,
@@ -27,6 +28,7 @@ static const struct cli_option drain_option = {
 struct heartbeat {
 	struct store store;
 	const char *service;
+	struct endpoint backend;
 	char name[KEY_NAME_SIZE];
 	uint64_t weight, ttl, drain;
 	struct lease *lease;
@@ -42,19 +44,37 @@ static int number_option(const struct cli_args *args, const struct cli_option *o
 
 static int read_arguments(const struct cli_args *args, struct heartbeat *beat)
 {
-	struct address address;
-	int status = cli_address(args, "backend", args->operands[1], &address);
+	struct endpoint *backend = &beat->backend;
 
-	if (status)
-		return status;
+	if (endpoint_parse(args->operands[1], backend))
+		return cli_misuse(args, "backend %s is not an IP address, or ADDRESS:PORT",
+				  QUOTED(args->operands[1]));
 	beat->service = args->operands[0];
 	if (!*beat->service || strlen(beat->service) >= CONFIG_NAME_SIZE)
 		return cli_misuse(args, "a service's name has 1 to %d bytes", CONFIG_NAME_SIZE - 1);
 	snprintf(beat->name, sizeof(beat->name), KEY_BACKENDS "%s/%s", beat->service,
-		 ADDRESS_TEXT(&address));
+		 ENDPOINT_TEXT(&backend->address, backend->port));
 	return number_option(args, &weight_option, 0, UINT16_MAX, &beat->weight)
 		       ?: number_option(args, &ttl_option, SHORTEST_TTL, LONGEST_SECONDS, &beat->ttl)
 		       ?: number_option(args, &drain_option, 0, LONGEST_SECONDS, &beat->drain);
+}
+
+static void check_fit(const struct heartbeat *beat, struct config *published)
+{
+	struct config_backend backend = { .address = beat->backend.address,
+					  .port = beat->backend.port },
+			      *listed;
+	struct config_service *service = config_find_service(published, beat->service);
+	struct error why;
+	int result;
+
+	if (!service)
+		return log_event(LOG_WARNING, "no service \"%s\" is published yet", beat->service);
+	result = config_pick_backend(service, &beat->backend, &listed, &why);
+	if (result == -ENOENT)
+		result = config_add_backend(published, service, &backend, &why);
+	if (result)
+		log_event(LOG_WARNING, "balancers will ignore this backend: %s", why.text);
 }
 
 /* Only a warning, since a backend may start before its service is published. */
@@ -70,9 +90,8 @@ static void check_service(struct heartbeat *beat)
 			  &ignored);
 	entries = etcd_entries(session->prefix, reply);
 	entry = json_object_get(entries, KEY_SERVICES);
-	if (entry && !membership_read_services(entry, &published, &ignored) &&
-	    !config_find_service(published, beat->service))
-		log_event(LOG_WARNING, "no service \"%s\" is published yet", beat->service);
+	if (entry && !membership_read_services(entry, &published, &ignored))
+		check_fit(beat, published);
 	config_free(published);
 	json_decref(entries);
 	json_decref(reply);
@@ -144,7 +163,7 @@ static int run_register(const struct cli_args *args)
 
 const struct cli_command command_fleet_register = {
 	.name = "fleet register",
-	.operands = "SERVICE ADDRESS",
+	.operands = "SERVICE ADDRESS[:PORT]",
 	.least = 2,
 	.most = 2,
 	.summary = "Keep a backend in a service for as long as this command runs",

@@ -44,9 +44,10 @@ static json_t *read_registration(const json_t *entry, struct error *err)
 
 	if (membership_read_backend(entry, &backend, err))
 		return NULL;
-	return json_pack("{s:s,s:s,s:i,s:O}", "service", backend.service, "address",
-			 ADDRESS_TEXT(&backend.address), "weight", backend.weight, "leased",
-			 json_object_get(entry, "leased"));
+	return json_pack("{s:s,s:s,s:o*,s:i,s:O}", "service", backend.service, "address",
+			 ADDRESS_TEXT(&backend.endpoint.address), "port",
+			 backend.endpoint.port ? json_integer(backend.endpoint.port) : NULL,
+			 "weight", backend.weight, "leased", json_object_get(entry, "leased"));
 }
 
 static bool add_entry(json_t *status, const json_t *entry)

@@ -20,4 +20,4 @@ struct flow {
 /* Sends a transport header and its payload. Zero or negative errno. */
 int flow_send(const struct flow *flow, struct packet *packet);
 /* Tells the channel's owner, who may close it. */
-void flow_fail(struct flow *flow, const char *text);
+void flow_fail(struct flow *flow, enum probe_result result, const char *text);

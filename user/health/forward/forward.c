@@ -10,7 +10,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "health/forward/own_address.h"
 #include "health/forward/replies.h"
 #include "health/forward/stream.h"
 #include "lib/fd_event.h"
@@ -19,6 +18,7 @@ enum {
 	/* Enough to reach a container behind the backend. Not enough for a backend that lacks the
 	 * address to route the probe through a balancer to one that has it. */
 	PROBE_TTL = 2,
+	ROUTED_TTL = 64,
 	READS_PER_TURN = 1024,
 	BIND_ATTEMPTS = 64,
 };
@@ -27,7 +27,6 @@ struct forwarder {
 	struct event_base *base;
 	const struct routes *routes;
 	struct config settings; /* without services */
-	struct own_addresses own;
 	int sender;
 	struct event *taps[2]; /* IPv4, IPv6 */
 	unsigned int turn;
@@ -55,7 +54,6 @@ void forwarder_free(struct forwarder *forwarder)
 		fd_event_close(&forwarder->taps[i]);
 	if (forwarder->sender >= 0)
 		close(forwarder->sender);
-	own_addresses_free(&forwarder->own);
 	free(forwarder);
 }
 
@@ -63,6 +61,8 @@ void forwarder_follow(struct forwarder *forwarder, const struct config *config)
 {
 	forwarder->settings.source4 = config->source4;
 	forwarder->settings.source6 = config->source6;
+	forwarder->settings.nat_source_count = config->nat_source_count;
+	memcpy(forwarder->settings.nat_sources, config->nat_sources, sizeof(config->nat_sources));
 }
 
 static void on_tap(evutil_socket_t fd, short events, void *context)
@@ -107,7 +107,7 @@ static int open_sockets(struct forwarder *forwarder, const struct probe_target *
 	result = forwarder->sender < 0 ? forwarder->sender
 				       : open_tap(forwarder, target->destination.family);
 	/* Errors about the tunnel come in the backend's family. */
-	result = result ?: open_tap(forwarder, target->backend.family);
+	result = result ?: open_tap(forwarder, target->backend.address.family);
 	if (result)
 		return probe_fault_set(fault, PROBE_UNSENT, "cannot open a packet socket: %s%s",
 				       strerror(-result),
@@ -115,25 +115,37 @@ static int open_sockets(struct forwarder *forwarder, const struct probe_target *
 	return 0;
 }
 
+/* A standby does not hold `nat_source`, and would not get the replies to it. */
+static struct address choose_source(const struct forwarder *forwarder,
+				    const struct probe_target *target)
+{
+	const struct config *settings = &forwarder->settings;
+	bool translates = forward_mode(target->method->forward)->translates_source;
+
+	for (size_t i = 0; translates && i < settings->nat_source_count; i++)
+		if (settings->nat_sources[i].family == target->destination.family &&
+		    sockets_is_local(&settings->nat_sources[i]))
+			return settings->nat_sources[i];
+	return routes_source_in(forwarder->routes, &target->backend, target->destination.family);
+}
+
 static int find_route(struct flow *flow, struct probe_fault *fault)
 {
 	const struct probe_target *target = flow->channel->target;
-	struct config_backend backend = { .address = target->backend, .has_mac = target->has_mac };
 	const struct config_service service = { .forward = target->method->forward };
 	struct forwarder *forwarder = flow->forwarder;
 
-	memcpy(backend.mac, target->mac, sizeof(backend.mac));
 	flow->route.forward = service.forward;
-	flow->route.backend = target->backend;
+	flow->route.backend = target->backend.address;
 	flow->route.gue_port = target->method->gue_port;
-	routes_next_hop(forwarder->routes, &forwarder->settings, &service, &backend,
+	routes_next_hop(forwarder->routes, &forwarder->settings, &service, &target->backend,
 			&flow->route.hop);
 	if (!flow->route.hop.resolved)
-		return probe_fault_set(fault, PROBE_FAILED, "%s",
-				       routes_problem(forwarder->routes, &service, &backend)
+		return probe_fault_set(fault, PROBE_UNANSWERED, "%s",
+				       ROUTES_PROBLEM(forwarder->routes, &service, &target->backend)
 					       ?: "no next hop");
 	flow->ends.destination = target->destination;
-	flow->ends.source = own_address_choose(&forwarder->own, forwarder->routes, target);
+	flow->ends.source = choose_source(forwarder, target);
 	if (!flow->ends.source.family)
 		return probe_fault_set(fault, PROBE_UNSENT,
 				       "this host has no IPv%d address for the reply; add one",
@@ -143,7 +155,7 @@ static int find_route(struct flow *flow, struct probe_fault *fault)
 
 bool forward_has_source(struct forwarder *forwarder, const struct probe_target *target)
 {
-	return own_address_choose(&forwarder->own, forwarder->routes, target).family;
+	return choose_source(forwarder, target).family;
 }
 
 static int take_port(struct flow *flow, struct probe_fault *fault)
@@ -175,7 +187,9 @@ int flow_send(const struct flow *flow, struct packet *packet)
 	struct sockaddr_ll link = { .sll_family = AF_PACKET,
 				    .sll_ifindex = flow->route.hop.ifindex };
 
-	packet_prepend_ip(packet, &flow->ends, flow->protocol, PROBE_TTL);
+	packet_prepend_ip(packet, &flow->ends, flow->protocol,
+			  forward_mode(flow->route.forward)->translates_destination ? ROUTED_TTL
+										    : PROBE_TTL);
 	packet_wrap(packet, &flow->route);
 	if (sendto(flow->forwarder->sender, packet_bytes(packet), packet->size, 0,
 		   (struct sockaddr *)&link, sizeof(link)) >= 0)
@@ -184,11 +198,11 @@ int flow_send(const struct flow *flow, struct packet *packet)
 	return errno == ENOBUFS ? 0 : -errno;
 }
 
-void flow_fail(struct flow *flow, const char *text)
+void flow_fail(struct flow *flow, enum probe_result result, const char *text)
 {
 	struct probe_fault fault;
 
-	probe_fault_set(&fault, PROBE_FAILED, "%s", text);
+	probe_fault_set(&fault, result, "%s", text);
 	flow->channel->failed(flow->channel, &fault);
 }
 
@@ -228,7 +242,7 @@ int forward_open(struct forwarder *forwarder, struct channel *channel, struct pr
 			       .base = forwarder->base,
 			       .channel = channel,
 			       .protocol = protocol_of(channel),
-			       .peer_port = channel->target->method->health.port };
+			       .peer_port = channel->target->port };
 	if (open_sockets(forwarder, channel->target, fault) || find_route(flow, fault) ||
 	    take_port(flow, fault)) {
 		free(flow);
@@ -239,7 +253,7 @@ int forward_open(struct forwarder *forwarder, struct channel *channel, struct pr
 	if (!result)
 		return 0;
 	forward_close(channel);
-	return probe_fault_system(fault, -result);
+	return probe_fault_sending(fault, -result);
 }
 
 void forward_close(struct channel *channel)

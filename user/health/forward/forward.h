@@ -1,4 +1,5 @@
-/* Channels to a service address that reach one chosen backend, as a client's packets do.
+/* Channels that reach one chosen backend as a client's packets do: to a service address under
+ * direct return, and to the backend's own under NAT.
  *
  * The kernel can neither steer one socket's packets into such a tunnel nor take replies from an
  * address that the host may hold itself, short of rules and devices that would outlive the daemon.
@@ -8,6 +9,12 @@
 
 #include "health/channel.h"
 #include "net/routes.h"
+
+/* Above the kernel's default range for its own connections, so the tap sees little else. */
+enum {
+	FORWARD_FIRST_PORT = 61000,
+	FORWARD_PORTS = 65536 - FORWARD_FIRST_PORT
+};
 
 enum {
 	FORWARD_RELAY_NAME_SIZE = 16

@@ -90,6 +90,8 @@ static enum complaint read_complaint(const struct packet_view *icmp)
 static void deliver_complaint(struct flow *const *flows, const struct packet_view *icmp,
 			      enum complaint complaint)
 {
+	enum probe_result result =
+		complaint == COMPLAINT_UNREACHABLE ? PROBE_UNANSWERED : PROBE_FAILED;
 	struct packet_view quoted;
 	char text[128];
 	struct flow *flow;
@@ -99,14 +101,16 @@ static void deliver_complaint(struct flow *const *flows, const struct packet_vie
 		return;
 	snprintf(text, sizeof(text), "unreachable, says %s", ADDRESS_TEXT(&icmp->ends.source));
 	if ((flow = find_flow(flows, &quoted, false)))
-		flow_fail(flow, complaint == COMPLAINT_NO_LISTENER ? "connection refused"
-				: complaint == COMPLAINT_EXPIRED
-					? "the backend lacks the address, and routed the probe on"
-					: text);
+		flow_fail(flow, result,
+			  complaint == COMPLAINT_NO_LISTENER ? "connection refused"
+			  : complaint == COMPLAINT_EXPIRED
+				  ? "the backend lacks the address, and routed the probe on"
+				  : text);
 	else if ((flow = find_tunnelled_flow(flows, &quoted)))
-		flow_fail(flow, complaint == COMPLAINT_NO_LISTENER
-					? "the backend does not unwrap this tunnel"
-					: text);
+		flow_fail(flow, result,
+			  complaint == COMPLAINT_NO_LISTENER
+				  ? "the backend does not unwrap this tunnel"
+				  : text);
 }
 
 void replies_deliver(struct flow *const flows[FORWARD_PORTS], const uint8_t *bytes, size_t size)

@@ -100,6 +100,21 @@ int sockets_hold_port(int family, bool tcp, uint16_t port)
 	return fd;
 }
 
+bool sockets_is_local(const struct address *address)
+{
+	int fd = socket(address->family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+	struct sockaddr_storage local;
+	socklen_t size = address_to_socket(address, 0, &local);
+	/* Binding alone succeeds on any address where net.ipv4.ip_nonlocal_bind is set. */
+	bool is_local =
+		fd >= 0 && !bind(fd, (struct sockaddr *)&local, size) &&
+		!connect(fd, (struct sockaddr *)&local, address_to_socket(address, 9, &local));
+
+	if (fd >= 0)
+		close(fd);
+	return is_local;
+}
+
 int sockets_listen_locally(char name[FORWARD_RELAY_NAME_SIZE])
 {
 	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);

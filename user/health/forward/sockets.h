@@ -4,12 +4,6 @@
 
 #include "health/forward/forward.h"
 
-/* Above the kernel's default range for its own connections, so the tap sees little else. */
-enum {
-	FORWARD_FIRST_PORT = 61000,
-	FORWARD_PORTS = 65536 - FORWARD_FIRST_PORT
-};
-
 /* Reads IP packets of one family as they arrive, on any device: ICMP, and what is for those ports.
  */
 int sockets_open_tap(int family);
@@ -18,6 +12,9 @@ int sockets_open_sender(void);
 
 /* Holds a port and drops what comes for it, so the host sends no reset and no ICMP error. */
 int sockets_hold_port(int family, bool tcp, uint16_t port);
+
+/* Whether this host holds the address. Sends nothing. */
+bool sockets_is_local(const struct address *address);
 
 /* Listens on an abstract Unix address of the kernel's choice. */
 int sockets_listen_locally(char name[FORWARD_RELAY_NAME_SIZE]);

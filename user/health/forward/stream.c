@@ -188,6 +188,25 @@ int stream_relay(struct flow *flow, int listener)
 	return watch_local(flow, listener, on_local_connection);
 }
 
+static void connect_stream(struct flow *flow, const struct tcphdr *tcp)
+{
+	struct channel *channel = flow->channel;
+	struct stream *stream = flow->stream;
+
+	stream->connected = true;
+	stream->unacknowledged++;
+	stream->expected = ntohl(tcp->th_seq) + 1;
+	stream->sent_size = channel->payload_size;
+	memcpy(stream->sent, channel->payload, stream->sent_size);
+	send_from(flow, 0);
+	restart_retry(stream);
+	/* A server may speak first. Without listening, the reset takes the ACK's place. */
+	if (channel->listens && !stream->sent_size)
+		send_bare(flow, TH_ACK);
+	if (channel->listens || !stream->sent_size)
+		channel->answered(channel, NULL, 0);
+}
+
 static void take_handshake(struct flow *flow, const struct tcphdr *tcp)
 {
 	struct stream *stream = flow->stream;
@@ -199,14 +218,9 @@ static void take_handshake(struct flow *flow, const struct tcphdr *tcp)
 		if (!(tcp->th_flags & TH_RST))
 			send_segment(flow, TH_RST, ntohl(tcp->th_ack), NULL, 0);
 	} else if (tcp->th_flags & TH_RST) {
-		flow_fail(flow, "connection refused");
+		flow_fail(flow, PROBE_FAILED, "connection refused");
 	} else if (tcp->th_flags & TH_SYN) {
-		stream->connected = true;
-		stream->unacknowledged++;
-		stream->expected = ntohl(tcp->th_seq) + 1;
-		restart_retry(stream);
-		/* No ACK yet: the request brings one, or the reset takes its place. */
-		flow->channel->answered(flow->channel, NULL, 0);
+		connect_stream(flow, tcp);
 	}
 }
 
@@ -220,13 +234,13 @@ static void take_acknowledgement(struct stream *stream, uint32_t number)
 	stream->sent_size -= taken;
 	memmove(stream->sent, stream->sent + taken, stream->sent_size);
 	restart_retry(stream);
-	if (!stream->local_ended)
+	if (stream->relaying && !stream->local_ended)
 		event_add(stream->local, NULL);
 }
 
 /* What the relay has no room for is not acknowledged, and so comes again. */
-static void take_data(struct stream *stream, const struct tcphdr *tcp, const uint8_t *data,
-		      size_t size)
+static void relay_data(struct stream *stream, const struct tcphdr *tcp, const uint8_t *data,
+		       size_t size)
 {
 	uint32_t seen = stream->expected - ntohl(tcp->th_seq);
 	int fd = event_get_fd(stream->local);
@@ -243,6 +257,42 @@ static void take_data(struct stream *stream, const struct tcphdr *tcp, const uin
 	}
 }
 
+/* The flow may be gone afterwards. A FIN that comes with new data is left to come again. */
+static void report_data(struct flow *flow, const struct tcphdr *tcp, const uint8_t *data,
+			size_t size)
+{
+	struct stream *stream = flow->stream;
+	uint32_t seen = stream->expected - ntohl(tcp->th_seq);
+
+	if (seen < size)
+		stream->expected += size - seen;
+	if (size || tcp->th_flags & TH_SYN)
+		send_bare(flow, TH_ACK);
+	if (seen < size)
+		flow->channel->answered(flow->channel, data + seen, size - seen);
+	else if (seen == size && tcp->th_flags & TH_FIN)
+		flow_fail(flow, PROBE_FAILED, CHANNEL_CLOSED);
+}
+
+static void take_segment(struct flow *flow, const struct tcphdr *tcp, const uint8_t *data,
+			 size_t size)
+{
+	struct stream *stream = flow->stream;
+
+	take_acknowledgement(stream, ntohl(tcp->th_ack));
+	if (stream->local && !stream->relaying)
+		return;
+	if (stream->relaying) {
+		relay_data(stream, tcp, data, size);
+		if (size || tcp->th_flags & (TH_SYN | TH_FIN))
+			send_bare(flow, TH_ACK);
+	} else if (flow->channel->listens) {
+		report_data(flow, tcp, data, size);
+	} else if (!stream->sent_size) {
+		flow->channel->answered(flow->channel, NULL, 0);
+	}
+}
+
 static void take_reset(struct flow *flow, const struct tcphdr *tcp)
 {
 	const struct stream *stream = flow->stream;
@@ -253,7 +303,7 @@ static void take_reset(struct flow *flow, const struct tcphdr *tcp)
 	if (stream->relaying)
 		shutdown(event_get_fd(stream->local), SHUT_WR);
 	else
-		flow_fail(flow, "connection reset by peer");
+		flow_fail(flow, PROBE_FAILED, "connection reset by peer");
 }
 
 void stream_receive(struct flow *flow, const uint8_t *segment, size_t size)
@@ -268,14 +318,10 @@ void stream_receive(struct flow *flow, const uint8_t *segment, size_t size)
 	header = 4 * tcp.th_off;
 	if (header < sizeof(tcp) || header > size)
 		return;
-	if (!stream->connected) {
+	if (!stream->connected)
 		take_handshake(flow, &tcp);
-	} else if (tcp.th_flags & TH_RST) {
+	else if (tcp.th_flags & TH_RST)
 		take_reset(flow, &tcp);
-	} else if (stream->relaying && tcp.th_flags & TH_ACK) {
-		take_acknowledgement(stream, ntohl(tcp.th_ack));
-		take_data(stream, &tcp, segment + header, size - header);
-		if (size > header || tcp.th_flags & (TH_SYN | TH_FIN))
-			send_bare(flow, TH_ACK);
-	}
+	else if (tcp.th_flags & TH_ACK)
+		take_segment(flow, &tcp, segment + header, size - header);
 }
