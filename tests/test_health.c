@@ -10,6 +10,7 @@
 #include <cmocka.h>
 
 #include "health/check.h"
+#include "lib/state_file.h"
 #include "support/mock_server.h"
 #include "support/two_hosts.h"
 
@@ -59,6 +60,7 @@ static int tear_down(void **state)
 	if (!two_hosts_loop)
 		return 0;
 	health_free(health);
+	state_files_release();
 	routes_free(routes);
 	health = NULL;
 	routes = NULL;
@@ -422,14 +424,14 @@ static void a_backend_with_no_route_is_passed_over_while_another_answers(void **
 	FOLLOW(SERVICE("a", "1", OFTEN ", rise: 1000", FIRST ", " SECOND));
 	AWAIT(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_UP);
 	two_hosts_run(NEAR, "ip route add unreachable " FIRST "; ip route add unreachable " SECOND);
-	AWAIT(verdict(0, 0).cut_off && verdict(0, 1).cut_off);
+	AWAIT(verdict(0, 0).reason[0] && verdict(0, 1).reason[0]);
 	two_hosts_spin(200);
 	assert_true(state_of(0) == HEALTH_UP && state_of(1) == HEALTH_UP);
 	two_hosts_run(NEAR, "ip route del " FIRST);
 	AWAIT(state_of(1) == HEALTH_DOWN);
 	assert_int_not_equal(verdict(0, 1).open_flows, OPEN_FLOWS_MOVE);
 	two_hosts_run(NEAR, "ip route del " SECOND);
-	AWAIT(state_of(1) == HEALTH_UP && !verdict(0, 1).cut_off);
+	AWAIT(state_of(1) == HEALTH_UP && !verdict(0, 1).reason[0]);
 }
 
 static void the_time_of_on_down_outlasts_a_reload_and_a_restart(void **state)

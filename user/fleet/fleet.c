@@ -6,7 +6,6 @@
 #include <limits.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "fleet/evidence.h"
 #include "fleet/history.h"
@@ -17,15 +16,16 @@
 #include "lib/log.h"
 #include "lib/state_file.h"
 
-#define STATE_NAME "fleet.json"
-
 enum {
-	STATE_VERSION = 1,
 	START_PATIENCE_MS = 2000,
-	KEEP_EVERY_MS = 1000,
 	REPORT_TTL_SECONDS = 10,
 	MAX_LISTED = 20, /* errors or held backends in a report */
 };
+
+/* Not perishable: while etcd is away, an older membership is better than none. */
+static const struct state_file stored = { .name = "fleet.json",
+					  .version = 1,
+					  .contents = "the services from etcd" };
 
 struct fleet {
 	struct config_etcd settings;
@@ -34,9 +34,9 @@ struct fleet {
 	struct etcd *etcd;
 	struct mirror *mirror;
 	struct lease *report;
-	struct event *started, *keep;
+	struct event *started;
 	struct roster roster;
-	bool answered_at_start, unsaved;
+	bool answered_at_start;
 	json_t *history, *digests, *key_mark;
 	json_t *left_out; /* errors of the last fleet_combine() */
 	json_t *logged;   /* errors, as an object's keys */
@@ -101,17 +101,13 @@ static void send_report(struct fleet *fleet)
 	json_decref(report);
 }
 
-/* A file that cannot be replaced stays, as an older membership is better than none. */
-static void save(struct fleet *fleet)
+static void save(const struct fleet *fleet)
 {
 	json_t *state = etcd_with(roster_save(&fleet->roster), "prefix",
 				  json_string(fleet->settings.prefix));
-	struct error err;
-	bool failed = state_file_save(fleet->run_dir, STATE_NAME, STATE_VERSION, state, &err);
+	struct error logged;
 
-	if (failed && !fleet->unsaved)
-		log_event(LOG_ERR, "%s; do not restart while etcd is away", err.text);
-	fleet->unsaved = failed;
+	state_file_keep(&stored, fleet->run_dir, state, &logged);
 	json_decref(state);
 }
 
@@ -145,18 +141,6 @@ static void on_notice(void *context, const struct mirror_view *view)
 	mirror_remind(fleet->mirror, roster_deadline(roster));
 }
 
-static void on_keep(evutil_socket_t fd, short events, void *context)
-{
-	struct fleet *fleet = context;
-	char path[PATH_MAX + sizeof(STATE_NAME)];
-
-	(void)fd, (void)events;
-	snprintf(path, sizeof(path), "%s/" STATE_NAME, fleet->run_dir);
-	if (fleet->unsaved || access(path, F_OK))
-		save(fleet);
-	clock_arm(fleet->keep, KEEP_EVERY_MS);
-}
-
 /* That the loop runs means that the first apply has succeeded. */
 static void on_started(evutil_socket_t fd, short events, void *context)
 {
@@ -166,7 +150,6 @@ static void on_started(evutil_socket_t fd, short events, void *context)
 	json_array_clear(fleet->history);
 	roster_accept(&fleet->roster);
 	save(fleet);
-	clock_arm(fleet->keep, KEEP_EVERY_MS);
 	log_new_errors(fleet);
 	send_report(fleet);
 }
@@ -245,7 +228,7 @@ static int find_membership(struct fleet *fleet, const struct config *file, struc
 {
 	json_t *saved;
 	struct error away;
-	int unreadable = state_file_load(fleet->run_dir, STATE_NAME, STATE_VERSION, &saved, err);
+	int unreadable = state_file_load(fleet->run_dir, stored.name, stored.version, &saved, err);
 	const char *prefix = json_string_value(json_object_get(saved, "prefix"));
 	bool ready = roster_init(&fleet->roster,
 				 prefix && !strcmp(prefix, fleet->settings.prefix) ? saved : NULL);
@@ -276,8 +259,7 @@ static int follow(struct fleet *fleet, struct event_base *base, struct error *er
 		mirror_new(fleet->etcd, fleet->answered_at_start,
 			   json_object_get(fleet->roster.proposed, KEY_SERVICES), on_notice, fleet);
 	fleet->started = evtimer_new(base, on_started, fleet);
-	fleet->keep = evtimer_new(base, on_keep, fleet);
-	if (!fleet->report || !fleet->mirror || !fleet->started || !fleet->keep)
+	if (!fleet->report || !fleet->mirror || !fleet->started)
 		return error_system(err, -ENOMEM, "cannot join the fleet");
 	event_active(fleet->started, EV_TIMEOUT, 0);
 	return 0;
@@ -308,8 +290,6 @@ void fleet_free(struct fleet *fleet)
 {
 	if (!fleet)
 		return;
-	if (fleet->keep)
-		event_free(fleet->keep);
 	if (fleet->started)
 		event_free(fleet->started);
 	mirror_free(fleet->mirror);

@@ -264,6 +264,5 @@ void checklist_verdict(const struct checklist *checklist, size_t service, size_t
 	*out = (struct health_verdict){ .health = check->verdict.health,
 					.reason = check->verdict.reason ?: "",
 					.since = check->verdict.since,
-					.open_flows = entry->members[backend].open_flows,
-					.cut_off = check_is_cut_off(check) };
+					.open_flows = entry->members[backend].open_flows };
 }

@@ -16,7 +16,6 @@ enum {
 	REVIEW_MS = 100,
 	LONGEST_GATHER_MS = 250,
 	SAVE_REST_FACTOR = 20,
-	KEEP_EVERY_MS = 1000,
 	WARNING_PAUSE_MS = 60000,
 };
 
@@ -30,7 +29,7 @@ struct health {
 	bool hurried;  /* and `announce` is set for that */
 	bool in_doubt; /* some service is */
 	struct event *announce, *expiry, *save;
-	int64_t next_announce, next_save, next_probe_warning, next_save_warning;
+	int64_t next_announce, next_save, next_probe_warning;
 	void (*changed)(void *context);
 	void *context;
 };
@@ -48,28 +47,17 @@ static bool may_warn(int64_t *next_warning)
 static void save_now(struct health *health)
 {
 	int64_t start = clock_now_ms(), end;
-	struct error err;
 
-	health->unsaved = verdict_file_save(health->run_dir, &health->checklist, &err);
-	/* The next daemon would take the old verdicts for the latest. */
-	if (health->unsaved)
-		verdict_file_remove(health->run_dir);
-	if (health->unsaved && may_warn(&health->next_save_warning))
-		log_event(LOG_WARNING, "%s; a new daemon would judge every backend afresh",
-			  err.text);
+	verdict_file_save(health->run_dir, &health->checklist);
+	health->unsaved = false;
 	end = clock_now_ms();
 	health->next_save = end + SAVE_REST_FACTOR * (end - start > 1 ? end - start : 0);
 }
 
-/* Also comes every second, to try a failed save again and to put back a file that has gone. */
-static void on_save(evutil_socket_t fd, short events, void *context)
+static void on_save(evutil_socket_t fd, short events, void *health)
 {
-	struct health *health = context;
-
 	(void)fd, (void)events;
-	if (health->unsaved || !verdict_file_exists(health->run_dir))
-		save_now(health);
-	clock_arm(health->save, MAX(KEEP_EVERY_MS, health->next_save - clock_now_ms()));
+	save_now(health);
 }
 
 /* A small file is written at once. A large one waits, so that writing takes little of the loop. */
@@ -78,7 +66,8 @@ static void save_soon(struct health *health)
 	if (!health->run_dir)
 		return;
 	health->unsaved = true;
-	clock_arm(health->save, health->next_save - clock_now_ms());
+	if (!evtimer_pending(health->save, NULL))
+		clock_arm(health->save, health->next_save - clock_now_ms());
 }
 
 static void note_turn(struct health *health, const struct check *check)
@@ -172,7 +161,6 @@ static void on_result(void *context, struct check *check, enum probe_result resu
 		      const char *reason)
 {
 	enum backend_health before = check->verdict.health;
-	bool was_cut_off = check_is_cut_off(check);
 	struct health *health = context;
 
 	if (result == PROBE_UNSENT)
@@ -184,8 +172,8 @@ static void on_result(void *context, struct check *check, enum probe_result resu
 		note_unsent(health, check, reason, before != HEALTH_DOWN);
 	else if (check_record(check, result == PROBE_PASSED, reason))
 		note_turn(health, check);
-	health->turned |= was_cut_off != check_is_cut_off(check);
-	if (health->turned || health->in_doubt || (was_cut_off && before != HEALTH_DOWN))
+	if (health->turned || health->in_doubt ||
+	    (check_is_cut_off(check) && before != HEALTH_DOWN))
 		announce_soon(health);
 }
 

@@ -25,7 +25,6 @@ struct health_verdict {
 		*reason; /* why it is not up, or not probed, else ""; valid until the loop runs */
 	time_t since;    /* of the verdict; 0 without one */
 	enum open_flows open_flows; /* of a backend that is down */
-	bool cut_off; /* probes cannot leave this host, so neither can the backend's traffic */
 };
 
 /* Borrows `routes`. Verdicts are kept in `run_dir`, unless that is NULL, and those found there are

@@ -9,19 +9,13 @@
  */
 #include "health/verdict_file.h"
 
-#include <errno.h>
-#include <limits.h>
-#include <stdio.h>
 #include <sys/param.h>
-#include <unistd.h>
 
 #include "lib/clock.h"
 #include "lib/state_file.h"
 
-#define FILE_NAME "health.json"
-
-enum {
-	VERSION = 1
+static const struct state_file stored = {
+	.name = "health.json", .version = 1, .contents = "the health verdicts", .perishable = true
 };
 
 static int put_service(json_t *services, json_t *tables, const struct checklist_service *service)
@@ -53,12 +47,13 @@ static int put_check(const json_t *tables, const struct check *check)
 			  verdict->reason, "in_doubt", in_doubt ? json_true() : NULL));
 }
 
-int verdict_file_save(const char *run_dir, const struct checklist *checklist, struct error *err)
+void verdict_file_save(const char *run_dir, const struct checklist *checklist)
 {
 	json_t *state = json_pack("{s:{}, s:[]}", "services", "tables");
 	json_t *services = json_object_get(state, "services");
 	json_t *tables = json_object_get(state, "tables");
 	int result = state ? 0 : -1;
+	struct error logged;
 
 	for (size_t i = 0; i < checklist->groups.count; i++)
 		((struct check_group *)checklist->groups.items[i])->table_number = 0;
@@ -66,10 +61,8 @@ int verdict_file_save(const char *run_dir, const struct checklist *checklist, st
 		result = put_service(services, tables, checklist->services.items[i]);
 	for (size_t i = 0; !result && i < checklist->checks.count; i++)
 		result = put_check(tables, checklist->checks.items[i]);
-	result = result ? error_system(err, -ENOMEM, "%s/" FILE_NAME ": cannot write", run_dir)
-			: state_file_save(run_dir, FILE_NAME, VERSION, state, err);
+	state_file_keep(&stored, run_dir, result ? NULL : state, &logged);
 	json_decref(state);
-	return result;
 }
 
 static void adopt_check(const json_t *table, struct check *check)
@@ -95,7 +88,7 @@ static void adopt_check(const json_t *table, struct check *check)
 int verdict_file_adopt(const char *run_dir, const struct checklist *checklist, struct error *err)
 {
 	json_t *state;
-	int result = state_file_load(run_dir, FILE_NAME, VERSION, &state, err);
+	int result = state_file_load(run_dir, stored.name, stored.version, &state, err);
 
 	for (size_t s = 0; state && s < checklist->services.count; s++) {
 		const struct checklist_service *service = checklist->services.items[s];
@@ -113,16 +106,7 @@ int verdict_file_adopt(const char *run_dir, const struct checklist *checklist, s
 
 void verdict_file_remove(const char *run_dir)
 {
-	char path[PATH_MAX];
+	struct error ignored;
 
-	snprintf(path, sizeof(path), "%s/" FILE_NAME, run_dir);
-	unlink(path);
-}
-
-bool verdict_file_exists(const char *run_dir)
-{
-	char path[PATH_MAX];
-
-	snprintf(path, sizeof(path), "%s/" FILE_NAME, run_dir);
-	return !access(path, F_OK);
+	state_file_keep(&stored, run_dir, NULL, &ignored);
 }

@@ -9,7 +9,6 @@
 #include "fleet/lease.h"
 #include "fleet/membership.h"
 #include "lib/log.h"
-#include "lib/text.h"
 
 enum {
 	DEFAULT_TTL = 10,
@@ -45,10 +44,10 @@ static int number_option(const struct cli_args *args, const struct cli_option *o
 static int read_arguments(const struct cli_args *args, struct heartbeat *beat)
 {
 	struct endpoint *backend = &beat->backend;
+	int status = cli_endpoint(args, "backend", args->operands[1], backend);
 
-	if (endpoint_parse(args->operands[1], backend))
-		return cli_misuse(args, "backend %s is not an IP address, or ADDRESS:PORT",
-				  QUOTED(args->operands[1]));
+	if (status)
+		return status;
 	beat->service = args->operands[0];
 	if (!*beat->service || strlen(beat->service) >= CONFIG_NAME_SIZE)
 		return cli_misuse(args, "a service's name has 1 to %d bytes", CONFIG_NAME_SIZE - 1);
