@@ -8,6 +8,8 @@ static int run(const struct cli_args *args)
 
 	if (cli_ask(args, json_pack("{s:s}", "command", "config"), &reply))
 		return EXIT_FAILURE;
+	json_object_del(reply, "overrides");
+	json_object_del(reply, "membership");
 	if (cli_has(args, &cli_json_option))
 		return cli_print_json(reply);
 	fputs(json_field_text(reply, "yaml"), stdout);

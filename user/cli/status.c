@@ -179,7 +179,8 @@ static void print_notes(const json_t *backend)
 		printf("  %s", json_field_text(backend, "name"));
 	if (*json_field_text(backend, "reason")) {
 		printf("  %s", json_field_text(backend, "reason"));
-		if (since && strftime(when, sizeof(when), "%F %T", localtime(&since)))
+		if (since && !json_is_true(json_object_get(backend, "healthy")) &&
+		    strftime(when, sizeof(when), "%F %T", localtime(&since)))
 			printf(", since %s", when);
 	}
 	if (!strstr(json_field_text(backend, "reason"),

@@ -20,6 +20,7 @@ static void describe(void *context, size_t service_index, size_t backend_index,
 
 	health_verdict(daemon->health, service_index, backend_index, &verdict);
 	out->health = verdict.health;
+	out->open_flows = verdict.open_flows;
 	interfaces_next_hop(&daemon->interfaces, daemon->applying, service, backend, &out->hop);
 	path_limit_mtu(daemon, &backend->address, &out->hop);
 }

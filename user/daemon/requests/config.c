@@ -1,4 +1,4 @@
-/* `config`: the configuration in force. */
+/* `config`: the configuration in force, and for `plan --running` what lies on top of the file. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -14,6 +14,9 @@ int request_config(struct daemon *daemon, const struct request *request,
 	if (!yaml)
 		return error_system(err, -ENOMEM, "cannot write out the configuration");
 	control_set(reply, "yaml", json_string(yaml));
+	control_set(reply, "overrides", json_incref(daemon->overrides));
+	if (daemon->fleet && reply->for_root)
+		control_set(reply, "membership", json_deep_copy(fleet_membership(daemon->fleet)));
 	if (!reply->for_root)
 		control_set(reply, "secrets_hidden", json_true());
 	free(yaml);
