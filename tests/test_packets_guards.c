@@ -60,6 +60,7 @@ static void a_denied_client_gets_through_on_no_path(void)
 	send_every_kind(stranger(), LB_DROP_DENIED);
 	if (rig.traced) {
 		assert_int_equal(rig.verdict.rule, GUARD_SERVICE_DENY);
+		assert_int_equal(rig.verdict.rule_length, rig.family == 4 ? 24 : 48);
 	}
 	assert_outcome(ping_from(stranger()), LB_DROP_DENIED);
 	send_every_kind(rig.client, LB_FORWARDED);

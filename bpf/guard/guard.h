@@ -12,6 +12,7 @@ enum {
 LB_INLINE enum lb_outcome guard_refuse(__u32 refusal, struct lb_decision *decision)
 {
 	decision->rule = refusal & LISTS_RULE_MASK;
+	decision->rule_length = refusal >> LISTS_LENGTH_SHIFT;
 	return LB_DROP_DENIED;
 }
 
@@ -29,12 +30,11 @@ LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const st
 {
 	__u32 offset = service->words[LB_FEATURE_GUARD];
 	const struct guard_rules *rules;
-	__u32 refusal = 0;
+	__u32 refusal;
 
 	if (!ARENA_FIND(offset, &rules))
 		return LB_FORWARDED;
-	if (flow->family == 4 ? rules->checks[0][0].rule : rules->checks[1][0].rule)
-		refusal = lists_check(offset, flow->family, flow->client);
+	refusal = lists_check(rules, flow->family, flow->client);
 	if (refusal)
 		return guard_refuse(refusal, decision);
 	if (FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) && rules->interval &&
@@ -46,27 +46,33 @@ LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const st
 	return LB_FORWARDED;
 }
 
+/* What the lists of the service in one of the address's pairs say. */
+LB_STEP guard_ping_service(const struct lb_packet *pkt, __u32 index)
+{
+	const struct lb_service *service;
+	const struct guard_rules *rules;
+	const struct lb_pair *pair;
+
+	if (!pkt ||
+	    !ARENA_FIND(pkt->ports + sizeof(struct lb_ports) + index * sizeof(*pair), &pair) ||
+	    !ARENA_FIND(pair->value, &service) || !SERVICE_USES(service, LB_FEATURE_GUARD) ||
+	    !ARENA_FIND(service->words[LB_FEATURE_GUARD], &rules))
+		return GUARD_NO_RULE;
+	return lists_check(rules, pkt->flow.family, pkt->flow.client);
+}
+
 /* A ping is answered if one of the address's services would admit the client. Only the first
  * PING_SERVICES port ranges are asked. */
 LB_STEP guard_ping(struct lb_packet *pkt)
 {
 	const struct lb_ports *list;
-	__u32 refusal = 0;
+	__u32 refusal = GUARD_NO_RULE;
 
 	if (!pkt || !ARENA_FIND(pkt->ports, &list))
 		return LB_REPLIED_PING;
 #pragma nounroll
-	for (__u32 i = 0; i < PING_SERVICES && i < list->count; i++) {
-		const struct lb_service *service;
-		const struct lb_pair *pair;
-
-		if (!ARENA_FIND(pkt->ports + sizeof(*list) + i * sizeof(*pair), &pair) ||
-		    !ARENA_FIND(pair->value, &service) || !SERVICE_USES(service, LB_FEATURE_GUARD))
-			return LB_REPLIED_PING;
-		refusal = lists_check(service->words[LB_FEATURE_GUARD], pkt->flow.family,
-				      pkt->flow.client);
-		if (!refusal)
+	for (__u32 i = 0; i < PING_SERVICES && i < list->count; i++)
+		if (!(refusal = guard_ping_service(pkt, i)))
 			break;
-	}
 	return refusal ? guard_refuse(refusal, &pkt->decision) : LB_REPLIED_PING;
 }

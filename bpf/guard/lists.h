@@ -82,42 +82,62 @@ LB_INLINE int list_find(__u64 offset, struct guard_key key, __u8 family)
 }
 
 /* `family` is a constant. */
-LB_INLINE int lists_check_family(__u32 offset, struct guard_key key, __u8 family)
+LB_INLINE int list_check(__u64 at, struct guard_key key, __u8 family)
 {
-	__u64 at = offset + offsetof(struct guard_rules, checks) +
-		   (family == 4 ? 0 : GUARD_RULES * sizeof(struct guard_check));
+	const struct guard_check *check;
+	int length;
+
+	if (!ARENA_FIND(at, &check))
+		return GUARD_NO_RULE;
+	length = list_find(check->list, key, family);
+	if (check->rule >= GUARD_ALLOW)
+		return length == NOT_LISTED ? check->rule : GUARD_NO_RULE;
+	return length == NOT_LISTED ? GUARD_NO_RULE : check->rule | length << LISTS_LENGTH_SHIFT;
+}
+
+LB_STEP list_check4(__u32 at, __u64 low)
+{
+	return list_check(at, (struct guard_key){ 0, low }, 4);
+}
+
+LB_STEP list_check6(__u32 at, __u64 high, __u64 low)
+{
+	return list_check(at, (struct guard_key){ high, low }, 6);
+}
+
+LB_INLINE int list_check_any(__u32 at, __u8 family, struct guard_key key)
+{
+	return family == 4 ? list_check4(at, key.low) : list_check6(at, key.high, key.low);
+}
+
+/* Makes the checks that follow the one at `at`. */
+LB_STEP lists_check_rest(__u32 at, __u32 family, __u64 high, __u64 low)
+{
+	int refusal = GUARD_NO_RULE;
 
 #pragma nounroll
-	for (int i = 1; i < GUARD_RULES; i++, at += sizeof(struct guard_check)) {
+	for (int i = GUARD_NO_RULE + 2; !refusal && i < GUARD_RULES; i++) {
 		const struct guard_check *check;
-		int length;
 
+		at += sizeof(*check);
 		if (!ARENA_FIND(at, &check) || !check->rule)
 			break;
-		length = list_find(check->list, key, family);
-		if (check->rule >= GUARD_ALLOW && length == NOT_LISTED)
-			return check->rule;
-		if (check->rule < GUARD_ALLOW && length != NOT_LISTED)
-			return check->rule | length << LISTS_LENGTH_SHIFT;
+		refusal = list_check_any(at, family, (struct guard_key){ high, low });
 	}
-	return GUARD_NO_RULE;
+	return refusal;
 }
 
-LB_STEP lists_check4(__u32 offset, __u64 low)
+/* The rule that refuses the client, or GUARD_NO_RULE. A lone list takes one call. */
+LB_INLINE __u32 lists_check(const struct guard_rules *rules, __u8 family, const __u64 client[2])
 {
-	return lists_check_family(offset, (struct guard_key){ 0, low }, 4);
-}
-
-LB_STEP lists_check6(__u32 offset, __u64 high, __u64 low)
-{
-	return lists_check_family(offset, (struct guard_key){ high, low }, 6);
-}
-
-/* The rule that refuses the client, or GUARD_NO_RULE. `offset` is of a struct guard_rules. */
-LB_INLINE __u32 lists_check(__u32 offset, __u8 family, const __u64 client[2])
-{
+	const struct guard_check *checks = family == 4 ? rules->checks[0] : rules->checks[1];
 	struct guard_key key = guard_key_of(family, client);
+	__u32 refusal;
 
-	return family == 4 ? lists_check4(offset, key.low)
-			   : lists_check6(offset, key.high, key.low);
+	if (!checks[0].rule)
+		return GUARD_NO_RULE;
+	refusal = list_check_any(arena_offset(checks), family, key);
+	if (!refusal && RARELY(checks[1].rule))
+		refusal = lists_check_rest(arena_offset(checks), family, key.high, key.low);
+	return refusal;
 }

@@ -368,3 +368,28 @@ def test_examples_of_the_manual_print_what_it_shows(ringlb):
     assert len(examples) == 2
     for command, output in examples:
         assert ringlb(*command.split()).stdout.endswith(output)
+
+
+def replay_made_up(ringlb, tmp_path, frames, top=None, **keys):
+    """The report, and the frames that would be sent."""
+    web = {"name": "web", "address": "192.0.2.10", "port": 80, "protocol": ["tcp", "udp"], "backends": [A]}
+    (tmp_path / "made.yaml").write_text(json.dumps({"services": [web | keys], **(top or {})}))
+    (tmp_path / "made.pcap").write_bytes(pcap(frames))
+    done = ringlb("replay", "--json", "-c", tmp_path / "made.yaml", tmp_path / "made.pcap", "-w",
+                  tmp_path / "out.pcap")
+    return json.loads(done.stdout), [frame for _, frame in read_pcap((tmp_path / "out.pcap").read_bytes())]
+
+
+def test_guards_are_rehearsed_on_the_recordings_clock(ringlb, tmp_path):
+    frames = rounds((0, SYN), (0.1, ACK), (2.01, SYN)) + [(3, packet(1, client=0xCB007109))]
+    report, _ = replay_made_up(ringlb, tmp_path, frames, deny="203.0.113.0/24",
+                               rate_limit={"new_flows": 5, "burst": 20})
+    assert report["drops"] == {"denied": 1, "rate_limit": (60 - 20) + (60 - 10)}
+
+
+def test_a_packet_that_is_sent_in_pieces_is_written_in_pieces(ringlb, tmp_path):
+    big = bytearray(packet(1000) + bytes(1460))
+    big[16:18] = struct.pack("!H", 1500)
+    report, sent = replay_made_up(ringlb, tmp_path, [(0, bytes(big))], {"mtu": 1500})
+    assert report["forwarded"] == 1
+    assert len(sent) == 2 and sum(len(frame) - 14 - 20 - 20 for frame in sent) == 1480

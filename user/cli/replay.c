@@ -182,13 +182,10 @@ static void stop_on_signals(int fd)
 static int run_record(struct session *session, const struct record *record, bool live,
 		      struct error *err)
 {
-	struct pcap_frame sent;
-	int result = replay_record(session->replay, record, &sent, err);
+	int result = replay_record(session->replay, record, session->writer, err);
 
-	if (result || !session->writer || !sent.size)
-		return result;
-	return pcap_writer_add(session->writer, &sent, err)
-		       ?: (live ? pcap_writer_flush(session->writer, err) : 0);
+	return result || !session->writer || !live ? result
+						   : pcap_writer_flush(session->writer, err);
 }
 
 /* Zero at the recording's end, and -ENODATA if that is inside a record. */

@@ -115,13 +115,6 @@ static int read_client(const struct cli_args *args, struct tracer_options *optio
 	return 0;
 }
 
-static int read_number(const struct cli_args *args, const struct cli_option *option,
-		       const char *what, uint64_t most, uint64_t *out)
-{
-	return cli_has(args, option) ? cli_number(args, what, cli_value(args, option), 1, most, out)
-				     : 0;
-}
-
 static int read_options(const struct cli_args *args, struct trace *trace)
 {
 	uint64_t rate = USUAL_RATE;
@@ -137,9 +130,9 @@ static int read_options(const struct cli_args *args, struct trace *trace)
 	if (trace->options.unmatched && (trace->options.service || trace->options.drops_only))
 		return cli_misuse(args, "--all excludes --service and --drops");
 	if (read_client(args, &trace->options) ||
-	    read_number(args, &rate_option, "--rate", MOST_RATE, &rate) ||
-	    read_number(args, &count_option, "--count", UINT32_MAX, &trace->most) ||
-	    read_number(args, &duration_option, "--duration", UINT32_MAX, &trace->seconds))
+	    cli_optional_number(args, &rate_option, 1, MOST_RATE, &rate) ||
+	    cli_optional_number(args, &count_option, 1, UINT32_MAX, &trace->most) ||
+	    cli_optional_number(args, &duration_option, 1, UINT32_MAX, &trace->seconds))
 		return EXIT_USAGE;
 	trace->options.rate = rate;
 	return 0;

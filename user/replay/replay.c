@@ -55,7 +55,7 @@ static void stay_on_this_cpu(void)
 
 int replay_open(const struct replay_plan *plan, struct replay **out, struct error *err)
 {
-	const struct dataplane_options options = { .manual_clock = true };
+	const struct dataplane_options options = { .manual_clock = true, .sends_pieces = true };
 	struct replay *replay = calloc(1, sizeof(*replay));
 	int result;
 
@@ -225,29 +225,49 @@ static void count_verdict(struct replay *replay, const struct record *record,
 		follow_flow(replay, &packet, &landing);
 }
 
-static int run_frame(struct replay *replay, const struct record *record, struct pcap_frame *sent,
+struct output {
+	struct pcap_writer *writer;
+	uint64_t time;
+	int result;
+	struct error *err;
+};
+
+static bool write_frame(void *context, uint32_t ifindex, const uint8_t *frame, size_t size)
+{
+	struct output *out = context;
+	const struct pcap_frame sent = { .time = out->time, .bytes = frame, .size = size };
+
+	(void)ifindex;
+	if (out->writer && !out->result)
+		out->result = pcap_writer_add(out->writer, &sent, out->err);
+	return true;
+}
+
+static int run_frame(struct replay *replay, const struct record *record, struct pcap_writer *writer,
 		     struct error *err)
 {
 	struct dataplane_run run = { record->frame, record->size, .out = replay->sent };
+	struct output out = { writer, record->time, .err = err };
 	struct dataplane_verdict verdict;
 	int result = dataplane_run(replay->dataplane, &run, &verdict, err);
 
 	if (result)
 		return result;
 	count_verdict(replay, record, &verdict);
-	if (run.action == XDP_TX || run.action == XDP_REDIRECT)
-		sent->size = run.out_size;
-	return 0;
+	if (verdict.in_pieces)
+		dataplane_take_pieces(replay->dataplane, 1, write_frame, &out);
+	else if (run.action == XDP_TX || run.action == XDP_REDIRECT)
+		write_frame(&out, 0, replay->sent, run.out_size);
+	return out.result;
 }
 
-int replay_record(struct replay *replay, const struct record *record, struct pcap_frame *sent,
+int replay_record(struct replay *replay, const struct record *record, struct pcap_writer *writer,
 		  struct error *err)
 {
 	int result = advance_clock(replay, record->time, err) ?: apply_due_changes(replay, err);
 
-	*sent = (struct pcap_frame){ .time = record->time, .bytes = replay->sent };
 	if (!result && record->kind == RECORD_FRAME)
-		result = run_frame(replay, record, sent, err);
+		result = run_frame(replay, record, writer, err);
 	if (result)
 		return result;
 	replay->tally.packets++;

@@ -33,8 +33,8 @@ struct replay;
 int replay_open(const struct replay_plan *plan, struct replay **out, struct error *err);
 void replay_close(struct replay *replay);
 
-/* `sent` gets the frame that would leave, valid until the next call, or a size of zero. */
-int replay_record(struct replay *replay, const struct record *record, struct pcap_frame *sent,
+/* The frames that would leave go to `writer`, which may be NULL. */
+int replay_record(struct replay *replay, const struct record *record, struct pcap_writer *writer,
 		  struct error *err);
 
 const struct tally *replay_tally(const struct replay *replay);
