@@ -333,6 +333,72 @@ static void vlan_devices_become_tags_on_the_device_below(void **state)
 	assert_int_equal(hop.tags[0].id, 20);
 }
 
+static void a_macvlan_is_left_by_the_device_below_with_its_own_mac(void **state)
+{
+	(void)state;
+	two_hosts_open();
+	two_hosts_run(NEAR,
+		      "ip link add upper link eth0 address 02:00:00:00:00:aa up type macvlan");
+	number_second_link("upper", "eth0");
+	follow("", "ipip", "10.0.4.1, '2001:db8:4::1'");
+	AWAIT(both_go_to("eth0", 0x41));
+	assert_int_equal(hops[V4].source_mac[5], 0xaa);
+	assert_int_equal(hops[V4].tag_count, 0);
+}
+
+static const char *link_problem(char text[ROUTES_TEXT_SIZE])
+{
+	return routes_link_problem(routes, config->services->backends, text) ?: "";
+}
+
+static void a_lost_link_is_named_and_its_return_needs_no_answer(void **state)
+{
+	char text[ROUTES_TEXT_SIZE];
+	int64_t lost;
+
+	(void)state;
+	two_hosts_open();
+	follow("", "ipip", "10.0.2.21");
+	AWAIT(goes_to(V4, "eth0", 0x21));
+	two_hosts_run(FAR, "ip link set eth0 down");
+	AWAIT(lacks_hop(V4, "eth0 has no carrier"));
+	assert_string_equal(link_problem(text), "eth0 has no carrier");
+	lost = clock_now_ms();
+	two_hosts_run(FAR, "ip link set eth0 arp off up");
+	AWAIT(goes_to(V4, "eth0", 0x21));
+	assert_string_equal(link_problem(text), "");
+	assert_in_range(routes_link_since(routes, config->services->backends), lost,
+			clock_now_ms());
+	two_hosts_run(NEAR, "ip link set eth0 down");
+	AWAIT(lacks_hop(V4, "no route to 10.0.2.21, since eth0 is down"));
+	two_hosts_run(NEAR, "ip link set eth0 up; ip route add unreachable 10.0.2.21");
+	AWAIT(lacks_hop(V4, "no route to 10.0.2.21; add one"));
+	assert_string_equal(link_problem(text), "");
+}
+
+static void a_service_address_is_the_source_only_while_there_is_no_other(void **state)
+{
+	const struct config_backend backend = { .address = { AF_INET, { 10, 0, 3, 21 } } };
+
+	(void)state;
+	two_hosts_open();
+	two_hosts_run(NEAR,
+		      "ip address add 192.0.2.10 dev eth0; ip address add 10.9.9.9 dev lo;"
+		      "ip route add 10.0.3.0/24 via 10.0.2.21 dev eth0 onlink src 192.0.2.10");
+	follow("", "ipip", "10.0.3.21");
+	AWAIT(comes_from(V4, "10.0.2.11"));
+	assert_true(routes_source_is_replaced(routes, &backend));
+	two_hosts_run(NEAR, "ip address delete 10.0.2.11/24 dev eth0");
+	AWAIT(comes_from(V4, "10.9.9.9"));
+	/* Under NAT backends can answer the service address, and `source` is not for them. */
+	follow("source: 10.8.8.8", "fullnat", "10.0.3.21");
+	AWAIT(comes_from(V4, "192.0.2.10"));
+	two_hosts_run(NEAR, "ip address delete 10.9.9.9/32 dev lo");
+	follow("", "ipip", "10.0.3.21");
+	AWAIT(comes_from(V4, "192.0.2.10"));
+	assert_int_equal(routes_source_in(routes, &backend, AF_INET).family, 0);
+}
+
 static void a_change_is_seen_though_its_notice_was_lost(void **state)
 {
 	(void)state;
@@ -406,6 +472,9 @@ int main(int argc, char **argv)
 		TEST(each_obstacle_is_named),
 		TEST(a_bridge_is_left_by_the_port_that_leads_to_the_backend),
 		TEST(vlan_devices_become_tags_on_the_device_below),
+		TEST(a_macvlan_is_left_by_the_device_below_with_its_own_mac),
+		TEST(a_lost_link_is_named_and_its_return_needs_no_answer),
+		TEST(a_service_address_is_the_source_only_while_there_is_no_other),
 		TEST(a_change_is_seen_though_its_notice_was_lost),
 		TEST(random_route_changes_give_the_longest_prefix_at_once),
 	};

@@ -265,6 +265,16 @@ static int keep_up(struct interfaces *set, struct link_info *link, struct error 
 	return result < 0 ? result : 0;
 }
 
+/* The data plane has moved the links that it found pinned. A failure is left to the next tick. */
+void interfaces_applied(struct interfaces *set)
+{
+	struct error ignored;
+
+	for (size_t i = 0; i < set->link_count; i++)
+		link_set_program(&set->links[i], dataplane_program_fd(set->host.dataplane),
+				 &ignored);
+}
+
 void interfaces_tick(struct interfaces *set)
 {
 	bool failed = false;

@@ -70,6 +70,8 @@ void interfaces_commit(struct interfaces *set, const struct config *previous,
 		       const struct config *next);
 void interfaces_undo(struct interfaces *set);
 
+/* Call it after each apply, which may have loaded another program. */
+void interfaces_applied(struct interfaces *set);
 /* Call it about once a second. It puts back lost pins, and tries again what has failed. */
 void interfaces_tick(struct interfaces *set);
 
@@ -82,15 +84,3 @@ void interfaces_next_hop(const struct interfaces *set, const struct config *conf
 /* The MACs that are ours on the attached interfaces. Valid until the next call. */
 size_t interfaces_macs(struct interfaces *set, const struct config *config,
 		       const struct ingress_mac **out);
-
-/* The earlier calls, until their callers have gone. */
-void interfaces_adopt(struct interfaces *set, const char *pin_dir, enum config_xdp_mode mode);
-int interfaces_attach(struct interfaces *set, const char *name, int program, struct error *notice);
-int interfaces_detach(struct interfaces *set, const char *name, struct error *err);
-int interfaces_extend(struct interfaces *set, const struct config *previous,
-		      const struct config *next, int program, struct error *err);
-void interfaces_restore(struct interfaces *set, const struct interfaces *before, int program);
-void interfaces_retire(struct interfaces *set, const struct config *previous,
-		       const struct config *next);
-bool interfaces_check(struct interfaces *set, int program);
-int links_find_interface(const char *name, struct error *err);

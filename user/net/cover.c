@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <linux/fib_rules.h>
 #include <netinet/in.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <sys/param.h>
 
 #include "net/route_query.h"
@@ -13,6 +15,7 @@ enum {
 
 struct cover {
 	struct mnl_socket *socket;
+	struct config_range host_ports;
 	size_t rules;
 };
 
@@ -28,11 +31,35 @@ static struct nlmsghdr *start_rule(struct netlink_request *request, uint16_t typ
 	return message;
 }
 
-/* Discards what the host itself sends from the address, and from the ports unless they are NULL. */
-static int add_rule(struct cover *cover, const struct address *address, uint8_t protocol,
-		    const struct config_range *ports)
+/* Packets of the host's own. An address of family 0, and ports from 0, mean any. */
+struct rule {
+	uint8_t family, protocol;
+	struct address from, to;
+	struct config_range from_ports, to_ports;
+};
+
+static void put_address(struct nlmsghdr *message, uint16_t type, const struct address *address)
 {
-	struct fib_rule_hdr header = { address->family, .src_len = 8 * address_size(address) };
+	if (address->family)
+		mnl_attr_put(message, type, address_size(address), address->bytes);
+}
+
+/* A rule cannot name port 0 or 65535. */
+static void put_ports(struct nlmsghdr *message, uint16_t type, struct config_range ports)
+{
+	struct fib_rule_port_range range = { ports.first, MIN(ports.last, UINT16_MAX - 1) };
+
+	if (range.start && range.start <= range.end)
+		mnl_attr_put(message, type, sizeof(range), &range);
+}
+
+static int add_rule(struct cover *cover, struct rule rule)
+{
+	struct fib_rule_hdr header = {
+		.family = rule.family,
+		.src_len = rule.from.family ? 8 * address_size(&rule.from) : 0,
+		.dst_len = rule.to.family ? 8 * address_size(&rule.to) : 0,
+	};
 	struct netlink_request request;
 	struct nlmsghdr *message =
 		start_rule(&request, RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, header);
@@ -40,30 +67,78 @@ static int add_rule(struct cover *cover, const struct address *address, uint8_t 
 
 	if (cover->rules++ >= MOST_RULES)
 		return -E2BIG;
-	mnl_attr_put(message, FRA_SRC, address_size(address), address->bytes);
 	mnl_attr_put_strz(message, FRA_IIFNAME, "lo");
-	mnl_attr_put_u8(message, FRA_IP_PROTO, protocol);
-	/* A rule cannot name port 0 or 65535. */
-	if (ports && ports->first && ports->first < UINT16_MAX)
-		mnl_attr_put(message, FRA_SPORT_RANGE, sizeof(struct fib_rule_port_range),
-			     &(struct fib_rule_port_range){ ports->first,
-							    MIN(ports->last, UINT16_MAX - 1) });
+	mnl_attr_put_u8(message, FRA_IP_PROTO, rule.protocol);
+	put_address(message, FRA_SRC, &rule.from);
+	put_address(message, FRA_DST, &rule.to);
+	put_ports(message, FRA_SPORT_RANGE, rule.from_ports);
+	put_ports(message, FRA_DPORT_RANGE, rule.to_ports);
 	result = netlink_ask(cover->socket, message, NULL, NULL);
 	return result == -EEXIST ? 0 : result;
 }
 
 /* A closed UDP port is answered by ICMP, which rules can tell apart only by its source. */
-static int cover_address(struct cover *cover, const struct address *address,
-			 const bool protocols[PROTOCOL_COUNT], const struct config_range *ports,
-			 size_t port_count)
+static int cover_address(struct cover *cover, const struct config_service *service,
+			 const struct address *address)
+{
+	uint8_t icmp = address->family == AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6;
+	int result = 0;
+
+	if (service->protocols[PROTOCOL_UDP])
+		result = add_rule(cover, (struct rule){ address->family, icmp, .from = *address });
+	for (size_t i = 0; !result && service->protocols[PROTOCOL_TCP] && i < service->port_count;
+	     i++)
+		result = add_rule(cover,
+				  (struct rule){ address->family, IPPROTO_TCP, .from = *address,
+						 .from_ports = service->ports[i] });
+	return result;
+}
+
+static struct config_range host_ports(void)
+{
+	FILE *file = fopen("/proc/sys/net/ipv4/ip_local_port_range", "re");
+	struct config_range range = { 32768, 60999 };
+	char line[32], *rest;
+
+	if (!file)
+		return range;
+	if (fgets(line, sizeof(line), file)) {
+		range.first = strtoul(line, &rest, 10);
+		range.last = strtoul(rest, NULL, 10);
+	}
+	fclose(file);
+	return range;
+}
+
+/* Replies under fullnat come to this host, at ports below and above those that it uses itself. */
+static int cover_backend(struct cover *cover, const struct config_service *service,
+			 const struct config_backend *backend)
+{
+	uint16_t port = config_backend_port(service, backend);
+	struct rule below = { backend->address.family, IPPROTO_TCP, .to = backend->address,
+			      .to_ports = { port, port } },
+		    above = below;
+	int result = 0;
+
+	below.from_ports = (struct config_range){ IPPORT_RESERVED, cover->host_ports.first - 1 };
+	above.from_ports = (struct config_range){ cover->host_ports.last + 1, UINT16_MAX };
+	if (cover->host_ports.first > IPPORT_RESERVED)
+		result = add_rule(cover, below);
+	return result || cover->host_ports.last >= UINT16_MAX - 1 ? result : add_rule(cover, above);
+}
+
+static int cover_backends(struct cover *cover, const struct config *config)
 {
 	int result = 0;
 
-	if (protocols[PROTOCOL_UDP])
-		result = add_rule(cover, address,
-				  address->family == AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6, NULL);
-	for (size_t i = 0; !result && protocols[PROTOCOL_TCP] && i < port_count; i++)
-		result = add_rule(cover, address, IPPROTO_TCP, &ports[i]);
+	for (size_t s = 0; s < config->service_count; s++) {
+		const struct config_service *service = &config->services[s];
+		bool exposed = forward_mode(service->forward)->translates_source &&
+			       service->protocols[PROTOCOL_TCP];
+
+		for (size_t b = 0; exposed && !result && b < service->backend_count; b++)
+			result = cover_backend(cover, service, &service->backends[b]);
+	}
 	return result;
 }
 
@@ -84,20 +159,19 @@ static int cover_services(struct cover *cover, const struct config *config, bool
 
 		for (size_t a = 0; !result && a < service->address_count; a++)
 			if (is_held(cover->socket, &service->addresses[a]) == held)
-				result = cover_address(cover, &service->addresses[a],
-						       service->protocols, service->ports,
-						       service->port_count);
+				result = cover_address(cover, service, &service->addresses[a]);
 	}
 	return result;
 }
 
 int cover_raise(struct mnl_socket *socket, const struct config *config, struct error *err)
 {
-	struct cover cover = { socket, 0 };
-	int result = cover_services(&cover, config, true);
+	struct cover cover = { socket, host_ports(), 0 };
+	int result = cover_services(&cover, config, true) ?: cover_backends(&cover, config);
 
 	if (result == -E2BIG)
-		return error_set(err, result, "it holds more than %d service addresses and ports",
+		return error_set(err, result,
+				 "it would take more than %d routing rules to prevent that",
 				 MOST_RULES);
 	if (result)
 		return error_system(err, result, "it takes no routing rule to prevent that");

@@ -7,6 +7,11 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+enum {
+	ONE_PAGE_MTU = 3498, /* what fits a page beside XDP's headroom and two VLAN tags */
+	DRIVER_REFUSED = -1, /* in place of an errno that is lost */
+};
+
 struct driver_queues {
 	uint32_t receive, transmit, combined;
 };
@@ -15,6 +20,7 @@ struct driver_queues {
 struct driver_facts {
 	char device[IF_NAMESIZE];
 	char driver[32];
+	uint32_t kernel; /* as KERNEL_VERSION() gives it */
 	uint32_t mtu;
 	bool lro;
 	struct driver_queues queues, most_queues;
@@ -24,11 +30,14 @@ struct driver_facts {
 void driver_read(int socket, const char *device, struct driver_facts *out);
 
 struct driver_obstacle {
-	char cause[160]; /* completes "eth0: " */
-	char fix[160];   /* a command */
+	char cause[320]; /* completes "eth0: " */
+	char fix[240];   /* a line for a shell */
 };
 
-/* What keeps the driver from native XDP. `refusal` is the negative errno that it gave, -1 if it
- * refused and the errno is lost, or 0 if it has not been asked. False if no cause is known. */
+/* What keeps the driver from native XDP. `refusal` is the negative errno that it gave,
+ * DRIVER_REFUSED, or 0 if it has not been asked. False if no cause is known. */
 bool driver_find_obstacle(const struct driver_facts *facts, int refusal,
 			  struct driver_obstacle *out);
+
+/* True if the driver loses frames that are redirected to it from a CPU without a queue. */
+bool driver_redirects_by_cpu(const char *driver);

@@ -231,14 +231,6 @@ const char *routes_explain(const struct routes *routes, const struct config_serv
 	return NULL;
 }
 
-const char *routes_problem(const struct routes *routes, const struct config_service *service,
-			   const struct config_backend *backend)
-{
-	static char text[ROUTES_TEXT_SIZE];
-
-	return routes_explain(routes, service, backend, text);
-}
-
 bool routes_leave_by(const struct routes *routes, const struct config_backend *backend,
 		     uint32_t ifindex, struct next_hop *hop)
 {
@@ -264,6 +256,13 @@ static const struct path *find_path(const struct routes *routes,
 				    const struct config_backend *backend)
 {
 	return item_set_find(&routes_paths(routes)->set, &backend->address);
+}
+
+bool routes_is_on_link(const struct routes *routes, const struct config_backend *backend)
+{
+	const struct path *path = find_path(routes, backend);
+
+	return path && path->route.on_link;
 }
 
 struct address routes_source(const struct routes *routes, const struct config_backend *backend)
@@ -298,6 +297,11 @@ struct address routes_source_in(const struct routes *routes, const struct config
 	if (path->source.family == family && !sources_is_service(&paths->sources, &path->source))
 		return path->source;
 	return sources_best(&paths->sources, &paths->devices, &path->route.exits[0], family);
+}
+
+bool routes_is_service(const struct routes *routes, const struct address *address)
+{
+	return sources_is_service(&routes_paths(routes)->sources, address);
 }
 
 uint32_t routes_vrf(const struct routes *routes, const struct config_backend *backend)

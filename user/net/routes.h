@@ -42,9 +42,6 @@ const char *routes_explain(const struct routes *routes, const struct config_serv
 /* The same, in storage that lasts to the end of the enclosing block. */
 #define ROUTES_PROBLEM(routes, service, backend)                                                   \
 	routes_explain(routes, service, backend, (char[ROUTES_TEXT_SIZE]){ 0 })
-/* The same, valid until the next call. */
-const char *routes_problem(const struct routes *routes, const struct config_service *service,
-			   const struct config_backend *backend);
 
 /* routes_next_hop() names the device below any VLAN devices and macvlans, with their tags, and the
  * port of a bridge. Where XDP is attached to a VLAN device or bridge itself, the frame leaves by
@@ -55,6 +52,8 @@ bool routes_leave_by(const struct routes *routes, const struct config_backend *b
 
 /* The device that the backend's route names, be it a VLAN device or not; 0 without a route. */
 uint32_t routes_device(const struct routes *routes, const struct config_backend *backend);
+/* True if the route has no gateway. */
+bool routes_is_on_link(const struct routes *routes, const struct config_backend *backend);
 
 /* For this host's own packets to a backend, such as probes. */
 
@@ -66,6 +65,8 @@ bool routes_source_is_replaced(const struct routes *routes, const struct config_
 /* An address of either family that the backend can answer, and never a service's; else family 0. */
 struct address routes_source_in(const struct routes *routes, const struct config_backend *backend,
 				int family);
+/* True for an address of any service that is followed. */
+bool routes_is_service(const struct routes *routes, const struct address *address);
 /* The VRF device that a socket must be bound to, or 0. */
 uint32_t routes_vrf(const struct routes *routes, const struct config_backend *backend);
 /* NULL, or why nothing can leave this host for the backend, such as "eth1 has no carrier". */

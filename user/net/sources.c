@@ -95,6 +95,18 @@ static bool add_service(struct item_set *set, const struct config_service *servi
 	return true;
 }
 
+/* Among peers `nat_source` moves from host to host, as a NAT service's address does. */
+static bool add_services(struct item_set *set, const struct config *config)
+{
+	for (size_t i = 0; i < config->service_count; i++)
+		if (!add_service(set, &config->services[i]))
+			return false;
+	for (size_t i = 0; config->sync.peer_count && i < config->nat_source_count; i++)
+		if (!item_set_obtain(set, &config->nat_sources[i], sizeof(struct service_address)))
+			return false;
+	return true;
+}
+
 static bool same_services(const struct item_set *a, const struct item_set *b)
 {
 	for (size_t i = 0; a->count == b->count && i < a->count; i++)
@@ -108,11 +120,9 @@ int sources_follow(struct sources *sources, const struct config *config)
 	struct item_set fresh = { .key_size = sizeof(struct address) };
 	bool changed;
 
-	for (size_t i = 0; i < config->service_count; i++) {
-		if (!add_service(&fresh, &config->services[i])) {
-			item_set_clear(&fresh, free);
-			return -ENOMEM;
-		}
+	if (!add_services(&fresh, config)) {
+		item_set_clear(&fresh, free);
+		return -ENOMEM;
 	}
 	changed = !same_services(&fresh, &sources->services);
 	item_set_clear(&sources->services, free);
