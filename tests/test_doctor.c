@@ -85,6 +85,42 @@ static void a_card_that_takes_no_redirects_is_named(void **state)
 	expect_one(*state, "error", "ringlb attach eno3  # or set `xdp_mode: generic`");
 }
 
+static void a_bond_is_checked_on_its_ports(void **state)
+{
+	struct doctor *doctor = *state;
+	const struct ingress bond = { add(doctor, (struct nic){ 4, "bond0", "bond" }), true };
+
+	doctor->cpus = 32;
+	add(doctor, (struct nic){ 5, "bond0.7", "vlan", .link = 4 });
+	add(doctor, (struct nic){ 2, "eno1", "", "mlx5_core", .master = 4, .strips_vlans = true,
+				  .queues.combined = 32 });
+	add(doctor, (struct nic){ 3, "eno2", "", "mlx5_core", .master = 4, .queues.combined = 8,
+				  .most_queues.combined = 63 });
+	doctor_check_offloads(doctor, &bond);
+	expect_one(doctor, "warning", "ethtool -K eno1 rxvlan off");
+	doctor_check_queues(doctor, &bond);
+	expect_one(doctor, "warning",
+		   "ethtool -L eno2 combined 32  # or list the ports in `interfaces`, in place of "
+		   "the bond");
+}
+
+static void a_card_that_takes_redirects_needs_a_queue_for_each_cpu(void **state)
+{
+	struct doctor *doctor = *state;
+	struct nic card = {
+		2, "eno2", "", "i40e", .queues.combined = 8, .most_queues.combined = 16
+	};
+
+	doctor->cpus = 8;
+	doctor_check_egress_queues(doctor, &card);
+	doctor->cpus = 16;
+	doctor_check_egress_queues(doctor, &card);
+	expect_one(doctor, "warning", "ethtool -L eno2 combined 16");
+	doctor->cpus = 32;
+	doctor_check_egress_queues(doctor, &card);
+	expect_one(doctor, "warning", "# keep the balancing cards' interrupts on CPUs 0 to 7");
+}
+
 static void a_name_of_any_bytes_stays_one_word_of_text(void **state)
 {
 	const struct nic *nic = add(*state, (struct nic){ 2, "a;b'\xff\033$x", .lro = true });
@@ -114,6 +150,8 @@ int main(void)
 		CASE(gro_is_harmless_in_native_mode),
 		CASE(merging_is_found_below_a_vlan_on_a_bond),
 		CASE(a_card_that_takes_no_redirects_is_named),
+		CASE(a_bond_is_checked_on_its_ports),
+		CASE(a_card_that_takes_redirects_needs_a_queue_for_each_cpu),
 		CASE(a_name_of_any_bytes_stays_one_word_of_text),
 		CASE(a_long_word_is_cut_within_its_quotes),
 	};

@@ -1,42 +1,11 @@
 """Causes each fault, expects `doctor` to name it, and runs the fix that it prints."""
 
-import json
 import os
 
 import pytest
 
+from doctor_checks import ROOMY, faults, mend, named, names_and_mends
 from lab import ECHO_PORT, RINGLB, SERVICE, ask_tcp, echo_bulk, service
-
-ROOMY = 1600  # an MTU with room for every tunnel
-
-
-def faults(host, *words, before=()):
-    """Warnings and errors, after checking that the rest of the report agrees with them."""
-    done = host.run(*before, RINGLB, "doctor", "--json", *words, check=False)
-    report = json.loads(done.stdout)
-    found = [f for f in report["findings"] if f["level"] in ("warning", "error")]
-    assert report["errors"] == sum(f["level"] == "error" for f in found)
-    assert report["warnings"] == len(found) - report["errors"]
-    assert done.returncode == (not report["ok"]) == (report["errors"] > 0)
-    assert all(f["fix"] for f in found)
-    return found
-
-
-def named(found):
-    return [(f["level"], f["check"], f["subject"]) for f in found]
-
-
-def mend(host, found):
-    for finding in found:
-        host.run("sh", "-ec", f'ringlb() {{ "$0" "$@"; }}\n{finding["fix"]}', RINGLB)
-
-
-def names_and_mends(host, expected, *words):
-    found = faults(host, *words)
-    assert named(found) == expected
-    mend(host, found)
-    assert faults(host, *words) == []
-    return found
 
 
 @pytest.fixture
@@ -61,7 +30,7 @@ def host_state(host):
 
 @pytest.mark.parametrize("forward, family", [("ipip", 4), ("gue", 6), ("l2", 4)])
 def test_a_sound_site_has_no_fault(site, forward, family):
-    balancer = start(site, forward=forward, family=family, health={"type": "tcp"})
+    balancer = start(site, forward=forward, family=family, health={"type": "tcp", "via": "forward"})
     assert faults(balancer) == []
     assert faults(site.backends[0], "--backend", "-c", balancer.config_path) == []
     assert faults(site.backends[0], "--backend") == []
@@ -208,7 +177,8 @@ def test_a_service_without_a_usable_backend(site):
 
 def test_a_failing_health_check(site):
     balancer = start(site, health={"type": "tcp", "port": 9})
-    assert named(faults(balancer)) == [("error", "service", "echo"), ("error", "health", "10.0.2.21")]
+    assert named(faults(balancer)) == [("error", "service", "echo"), ("warning", "check", "echo"),
+                                       ("error", "health", "10.0.2.21")]
 
 
 BACKEND_FAULTS = [

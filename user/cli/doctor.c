@@ -1,6 +1,7 @@
 /* `doctor`: checks a balancer or a backend, and changes nothing. */
 #include <stdlib.h>
 #include <string.h>
+#include <sys/sysinfo.h>
 
 #include "cli/commands.h"
 #include "doctor/backend.h"
@@ -14,14 +15,14 @@ static const struct cli_option backend_option = { "backend", 'b', NULL,
 static const struct cli_option address_option = { "address", 0, "ADDRESS",
 						  "backend: a service address; repeats" };
 static const struct cli_option forward_option = { "forward", 0, "METHOD",
-						  "backend: ipip, gue or l2 (ipip)" };
+						  "backend: the service's `forward` (ipip)" };
 static const struct cli_option gue_port_option = { "gue-port", 0, "PORT",
 						   "backend: GUE's UDP port (6080)" };
 static const struct cli_option port_option = { "port", 0, "PORT",
 					       "backend: where a server must listen" };
 static const struct cli_option udp_option = { "udp", 0, NULL, "backend: --port is for UDP" };
 static const struct cli_option from_option = { "from", 0, "ADDRESS",
-					       "backend: a balancer's tunnel source" };
+					       "backend: a balancer's address" };
 static const struct cli_option client_option = {
 	"client", 0, "ADDRESS", "backend: a client (one behind the default route)"
 };
@@ -67,6 +68,19 @@ static int narrow(const struct cli_args *args, const struct config *config, stru
 	return cli_find_service(config, name, &view->services);
 }
 
+static void check_configured(struct doctor *doctor, bool probe)
+{
+	doctor_check_interfaces(doctor);
+	doctor_check_rules(doctor);
+	doctor_check_firewall(doctor);
+	doctor_check_peers(doctor);
+	doctor_check_services(doctor);
+	if (doctor->privileged)
+		doctor_check_paths(doctor, probe);
+	else
+		doctor_check_addresses(doctor);
+}
+
 static int check_balancer(const struct cli_args *args, struct doctor *doctor)
 {
 	struct config *whole, view;
@@ -75,18 +89,16 @@ static int check_balancer(const struct cli_args *args, struct doctor *doctor)
 	doctor_check_kernel(doctor);
 	doctor_check_bpf(doctor);
 	doctor_check_daemon(doctor, cli_value(args, &cli_config_option));
+	doctor_check_stored(doctor);
 	whole = doctor->config;
 	if (!whole)
 		return 0;
 	status = narrow(args, whole, &view);
+	doctor->whole = whole;
 	doctor->config = &view;
-	if (!status) {
-		doctor_check_interfaces(doctor);
-		doctor_check_services(doctor);
-	}
-	if (!status && doctor->privileged)
-		doctor_check_paths(doctor, !cli_has(args, &no_probe_option));
-	doctor->config = NULL;
+	if (!status)
+		check_configured(doctor, !cli_has(args, &no_probe_option));
+	doctor->whole = doctor->config = NULL;
 	config_free(whole);
 	return status;
 }
@@ -117,7 +129,8 @@ static int read_forward(const struct cli_args *args, enum config_forward *out)
 	int found = forward_find(text);
 
 	if (found < 0)
-		return cli_misuse(args, "--forward \"%s\" is not ipip, gue or l2", text);
+		return cli_misuse(args, "--forward \"%s\" is not ipip, gue, l2, nat or fullnat",
+				  text);
 	*out = found;
 	return 0;
 }
@@ -209,7 +222,9 @@ static int report(const struct cli_args *args, const struct findings *findings)
 
 static int run_doctor(const struct cli_args *args)
 {
-	struct doctor doctor = { .run_dir = args->run_dir, .pin_dir = args->pin_dir };
+	struct doctor doctor = { .run_dir = args->run_dir,
+				 .pin_dir = args->pin_dir,
+				 .cpus = get_nprocs() };
 	int status = check_usage(args), result;
 
 	if (status)

@@ -13,8 +13,7 @@ enum {
 	ARP_NEVER = 8
 };
 
-/* Only ever looked up in the routing table. Both are reserved for documentation. */
-static struct address distant_client(int family)
+struct address doctor_distant_client(int family)
 {
 	struct address address;
 
@@ -171,7 +170,7 @@ static void check_reply(struct backend_host *host, const struct expected_service
 		return;
 	if (client_given)
 		finding(out, LEVEL_ERROR, "route", ADDRESS_TEXT(&expected->client),
-			"no route for replies, which go straight to the client");
+			"no route for replies to the client");
 	else
 		finding(out, LEVEL_WARNING, "route", "",
 			"no IPv%d default route; replies go straight to clients, and --client "
@@ -216,6 +215,41 @@ static void check_link(struct backend_host *host, const struct expected_service 
 	finding_fix(out, "ip link set dev %s mtu %u", SHELL_WORD(nic->name), expected->mtu);
 }
 
+/* Under NAT the expected address is the backend's own, and only the server and replies matter. */
+static void check_translated(struct backend_host *host, const struct expected_service *expected,
+			     bool client_given)
+{
+	struct findings *out = &host->doctor->findings;
+	const struct address *gateway;
+	struct route route;
+
+	for (int protocol = 0; expected->port_count && protocol < PROTOCOL_COUNT; protocol++)
+		if (expected->protocols[protocol])
+			check_server(host, expected, protocol);
+	if (forward_mode(expected->forward)->translates_source)
+		return;
+	route_query(host->doctor->nics.socket, &expected->client, &expected->address, &route);
+	gateway = &route.exits[0].address;
+	check_reply(host, expected, nics_find(&host->doctor->nics, route.exits[0].ifindex),
+		    client_given);
+	if (!route.exit_count || !backend_is_news(host, "gateway %s", ADDRESS_TEXT(gateway)))
+		return;
+	if (expected->balancer.family != gateway->family) {
+		finding(out, LEVEL_NOTE, "replies", ADDRESS_TEXT(gateway),
+			"takes the replies to clients, so it must be the balancer; --from checks "
+			"that");
+	} else if (address_equal(gateway, &expected->balancer)) {
+		finding(out, LEVEL_OK, "replies", ADDRESS_TEXT(gateway),
+			"the balancer takes the replies to clients");
+	} else {
+		finding(out, LEVEL_ERROR, "replies", ADDRESS_TEXT(gateway),
+			"takes the replies to clients, which must pass the balancer");
+		finding_fix(out, "ip route replace %s via %s",
+			    route.on_link ? ADDRESS_TEXT(gateway) : "default",
+			    ADDRESS_TEXT(&expected->balancer));
+	}
+}
+
 void backend_check(struct backend_host *host, struct expected_service expected)
 {
 	bool client_given = expected.client.family == expected.address.family;
@@ -223,7 +257,11 @@ void backend_check(struct backend_host *host, struct expected_service expected)
 
 	host->checked++;
 	if (!client_given)
-		expected.client = distant_client(expected.address.family);
+		expected.client = doctor_distant_client(expected.address.family);
+	if (forward_mode(expected.forward)->translates_destination) {
+		check_translated(host, &expected, client_given);
+		return;
+	}
 	expected.nic = expected.nic ?: guess_interface(host, &expected);
 	if (!expected.nic) {
 		finding(&host->doctor->findings, LEVEL_ERROR, "interface",

@@ -7,14 +7,14 @@
 
 /* Traffic that this backend should take. What is zero is unknown, and is guessed or not checked. */
 struct expected_service {
-	struct address address; /* the service's */
+	struct address address; /* the service's; under NAT this host's own */
 	enum config_forward forward;
 	uint16_t gue_port;
 	bool second_chance;
 	const struct config_range *ports;
 	size_t port_count;
 	bool protocols[PROTOCOL_COUNT];
-	struct address balancer; /* a source of tunnels */
+	struct address balancer; /* a source of tunnels, or the gateway under NAT */
 	struct address client;   /* by default one behind the default route */
 	int outer_family;        /* of the tunnel */
 	const struct nic *nic;   /* where the traffic arrives */

@@ -21,12 +21,15 @@ struct doctor {
 	struct nics nics;
 	const char *run_dir, *pin_dir;
 	bool privileged;
+	uint32_t cpus;
 
 	/* On a balancer. */
-	json_t *status; /* the daemon's; NULL without one */
-	struct config *config;
+	json_t *status;             /* the daemon's; NULL without one */
+	struct config *config;      /* with the services that are to be checked */
+	const struct config *whole; /* with all */
 	struct ingress ingresses[2 * CONFIG_MAX_INTERFACES];
 	size_t ingress_count;
+	struct routes *routes; /* during doctor_check_paths(); else NULL */
 };
 
 /* The kernel's version, and this process's privileges. */
@@ -36,14 +39,36 @@ void doctor_check_bpf(struct doctor *doctor);
 
 /* Sets `status`. Sets `config` from `path`, or without one from the daemon or the usual file. */
 void doctor_check_daemon(struct doctor *doctor, const char *path);
+/* The files of the run folder, and the pins. */
+void doctor_check_stored(struct doctor *doctor);
 void doctor_check_services(struct doctor *doctor);
+void doctor_check_peers(struct doctor *doctor);
+/* The backends of a service in the daemon's status; NULL if it has no such service. */
+json_t *doctor_running_backends(const struct doctor *doctor, const char *service);
 
 /* Sets `ingresses`. */
 void doctor_check_interfaces(struct doctor *doctor);
 void doctor_check_offloads(struct doctor *doctor, const struct ingress *ingress);
+void doctor_check_queues(struct doctor *doctor, const struct ingress *ingress);
 /* Whether native XDP can send through a device that is not an ingress. */
 void doctor_check_egress(struct doctor *doctor, const struct nic *nic);
+/* For any device that frames are redirected to. */
+void doctor_check_egress_queues(struct doctor *doctor, const struct nic *nic);
+void doctor_check_rules(struct doctor *doctor);
+void doctor_check_firewall(struct doctor *doctor);
 
-/* Next hops and MTUs, and then the probes if they are wanted. */
+/* Next hops and MTUs, and then those below: the probes only if they are wanted. */
 void doctor_check_paths(struct doctor *doctor, bool probe);
-void doctor_probe(struct doctor *doctor, const struct routes *routes);
+/* Whether traffic for the service addresses and `nat_source` comes here. It works without `routes`
+ * too. True if this host is a standby: another holds one of them. */
+bool doctor_check_addresses(struct doctor *doctor);
+void doctor_check_nat(struct doctor *doctor);
+void doctor_probe(struct doctor *doctor);
+void doctor_probe_sizes(struct doctor *doctor);
+/* Whether backends under `nat` send their replies through this host. */
+void doctor_probe_replies(struct doctor *doctor);
+
+/* The most that is expected of a client, which is Ethernet's usual 1,500 bytes or less. */
+uint32_t doctor_largest_client_packet(const struct doctor *doctor);
+/* An address that is behind the default route, and is nobody's: one reserved for documentation. */
+struct address doctor_distant_client(int family);

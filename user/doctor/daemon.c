@@ -5,7 +5,6 @@
 #include "control/control.h"
 #include "doctor/checks.h"
 #include "lib/json_field.h"
-#include "net/route_query.h"
 
 static int ask(const struct doctor *doctor, const char *command, json_t **reply, struct error *err)
 {
@@ -78,21 +77,27 @@ static bool has_taker(const struct config_service *service)
 	return false;
 }
 
-/* True if the daemon has the service, and gives none of its slots to a backend. */
-static bool is_stranded(const json_t *status, const char *name)
+json_t *doctor_running_backends(const struct doctor *doctor, const char *service)
 {
-	json_t *service, *backend;
-	size_t i, j;
+	json_t *one;
+	size_t i;
 
-	json_array_foreach(json_object_get(status, "services"), i, service) {
-		if (strcmp(json_field_text(service, "name"), name))
-			continue;
-		json_array_foreach(json_object_get(service, "backends"), j, backend)
-			if (json_field_number(backend, "slots"))
-				return false;
-		return true;
-	}
-	return false;
+	json_array_foreach(json_object_get(doctor->status, "services"), i, one)
+		if (!strcmp(json_field_text(one, "name"), service))
+			return json_object_get(one, "backends");
+	return NULL;
+}
+
+/* True if the daemon has the service, and gives none of its slots to a backend. */
+static bool is_stranded(const struct doctor *doctor, const char *name)
+{
+	json_t *backends = doctor_running_backends(doctor, name), *backend;
+	size_t i;
+
+	json_array_foreach(backends, i, backend)
+		if (json_field_number(backend, "slots"))
+			return false;
+	return backends;
 }
 
 static void check_takers(struct doctor *doctor, const struct config_service *service)
@@ -107,30 +112,56 @@ static void check_takers(struct doctor *doctor, const struct config_service *ser
 			out,
 			"ringlb backend add %s ADDRESS  # or `backend enable`, `backend weight`",
 			SHELL_WORD(service->name));
-	} else if (is_stranded(doctor->status, service->name)) {
+	} else if (is_stranded(doctor, service->name)) {
 		finding(out, LEVEL_ERROR, "service", service->name,
 			"no backend is up, so new flows are dropped");
 		finding_fix(out, "ringlb status  # says why each is down");
 	}
 }
 
-/* The XDP program passes ARP and neighbour discovery to the kernel, which answers only for its
- * own addresses. */
-static void check_attraction(struct doctor *doctor, const struct address *address)
+static void check_way_of_checks(struct doctor *doctor, const struct config_service *service)
 {
-	const struct nic *nic;
-	struct route route;
-
-	route_query(doctor->nics.socket, address, &(struct address){ 0 }, &route);
-	nic = nics_find(&doctor->nics, route.exits[0].ifindex);
-	if (!route.on_link || !nic || doctor->config->announce_table)
+	if (service->health.type == CHECK_NONE || service->health.via != VIA_DIRECT ||
+	    forward_mode(service->forward)->translates_destination)
 		return;
-	finding(&doctor->findings, LEVEL_WARNING, "address", ADDRESS_TEXT(address),
-		"is on %s's subnet, but this host does not have it and answers no %s for it; only "
-		"a route to this host brings traffic",
-		nic->name, address->family == AF_INET ? "ARP" : "neighbour discovery");
-	finding_fix(&doctor->findings, "ip address add %s dev %s%s", ADDRESS_TEXT(address),
-		    SHELL_WORD(nic->name), address->family == AF_INET ? "" : " preferred_lft 0");
+	finding(&doctor->findings, LEVEL_WARNING, "check", service->name,
+		"its check goes to each backend's own address, so it passes while a backend lacks "
+		"the service address%s",
+		forward_mode(service->forward)->tunnel ? " or does not unwrap the tunnel" : "");
+	finding_fix(&doctor->findings,
+		    "ringlb reload  # after adding `via: forward` to its `health`");
+}
+
+/* True if a fault of the files or the peers is about something that the sentence names. */
+static bool is_reported(const struct findings *findings, const char *sentence)
+{
+	json_t *item;
+	size_t i;
+
+	json_array_foreach(findings->list, i, item) {
+		const char *check = json_field_text(item, "check"),
+			   *subject = json_field_text(item, "subject");
+
+		if ((!strcmp(check, "files") || !strcmp(check, "peer")) &&
+		    *json_field_text(item, "fix") && *subject && strstr(sentence, subject))
+			return true;
+	}
+	return false;
+}
+
+static void note_warnings(struct doctor *doctor)
+{
+	const char *unready = json_field_text(doctor->status, "not_ready");
+	json_t *warning;
+	size_t i;
+
+	if (*unready)
+		finding(&doctor->findings, LEVEL_NOTE, "daemon", "", "is not ready: %s", unready);
+	json_array_foreach(json_object_get(doctor->status, "warnings"), i, warning)
+		if (json_is_string(warning) &&
+		    !is_reported(&doctor->findings, json_string_value(warning)))
+			finding(&doctor->findings, LEVEL_NOTE, "daemon", "", "%s",
+				json_string_value(warning));
 }
 
 static void note_drops(struct doctor *doctor)
@@ -157,8 +188,8 @@ void doctor_check_services(struct doctor *doctor)
 	}
 	for (size_t i = 0; i < config->service_count; i++) {
 		check_takers(doctor, &config->services[i]);
-		for (size_t a = 0; a < config->services[i].address_count; a++)
-			check_attraction(doctor, &config->services[i].addresses[a]);
+		check_way_of_checks(doctor, &config->services[i]);
 	}
 	note_drops(doctor);
+	note_warnings(doctor);
 }

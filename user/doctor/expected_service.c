@@ -96,9 +96,13 @@ const struct ifaddrs *backend_address_on(const struct backend_host *host, const 
 }
 
 static void check_service(struct backend_host *host, const struct config *config,
-			  const struct config_service *service, const struct address *own,
-			  struct expected_service expected)
+			  const struct config_service *service,
+			  const struct config_backend *backend, struct expected_service expected)
 {
+	uint16_t port = config_backend_port(service, backend);
+	const struct address *own = &backend->address;
+	const struct config_range own_port = { port, port };
+
 	expected.forward = service->forward;
 	expected.gue_port = service->gue_port;
 	expected.second_chance = service->second_chance;
@@ -108,6 +112,13 @@ static void check_service(struct backend_host *host, const struct config *config
 	expected.outer_family = own->family;
 	expected.nic = expected.nic ?: backend_holder(host, own);
 	expected.mtu = config->mtu;
+	if (forward_mode(service->forward)->translates_destination) {
+		expected.address = *own;
+		expected.ports = port ? &own_port : service->ports;
+		expected.port_count = port ? 1 : service->port_count;
+		backend_check(host, expected);
+		return;
+	}
 	if (expected.balancer.family != own->family)
 		expected.balancer = own->family == AF_INET ? config->source4 : config->source6;
 	for (size_t i = 0; i < service->address_count; i++) {
@@ -124,8 +135,7 @@ void backend_check_configured(struct backend_host *host, const struct config *co
 
 		for (size_t b = 0; b < service->backend_count; b++)
 			if (backend_holder(host, &service->backends[b].address))
-				check_service(host, config, service, &service->backends[b].address,
-					      *given);
+				check_service(host, config, service, &service->backends[b], *given);
 	}
 	if (host->checked)
 		return;
@@ -158,11 +168,29 @@ static bool holds_service_addresses(const struct nic *nic)
 		       !strcmp(nic->name, "tunl0"));
 }
 
+/* Under NAT, with no --address to say which one the balancer uses, the host's first stands for it.
+ */
+static void check_own_addresses(struct backend_host *host, struct expected_service expected)
+{
+	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
+		const struct nic *nic = device_of(host, entry);
+
+		expected.address = backend_address_of(entry->ifa_addr);
+		if (is_global(&expected.address) && !holds_service_addresses(nic) &&
+		    (!expected.nic || expected.nic == nic) && !host->checked)
+			backend_check(host, expected);
+	}
+}
+
 void backend_check_evident(struct backend_host *host, const struct expected_service *given)
 {
 	const struct item_set *nics = &host->doctor->nics.set;
 	struct expected_service expected = *given;
 
+	if (forward_mode(given->forward)->translates_destination) {
+		check_own_addresses(host, expected);
+		return;
+	}
 	for (size_t i = 0; i < nics->count; i++)
 		if (!given->nic || given->nic == nics->items[i])
 			check_agent_addresses(host, nics->items[i], expected);

@@ -1,13 +1,12 @@
 /* A balancer's interfaces: their state, whose XDP program they have, and in which mode. */
+#include <errno.h>
 #include <net/if_arp.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "dataplane/links.h"
 #include "doctor/checks.h"
-
-enum {
-	ONE_PAGE_MTU = 3498 /* what fits a page beside XDP's headroom and two VLAN tags */
-};
+#include "lib/json_field.h"
 
 static void check_state(struct findings *out, const struct nic *nic)
 {
@@ -23,32 +22,51 @@ static void check_state(struct findings *out, const struct nic *nic)
 	}
 }
 
-/* Why native XDP will not attach, or NULL. */
-static const char *native_obstacle(const struct nic *nic)
+static bool is_stacked(const struct nic *nic)
 {
-	if (nic->native_xdp == ANSWER_NO || !strcmp(nic->kind, "bridge") ||
-	    !strcmp(nic->kind, "vlan") || !strcmp(nic->kind, "macvlan"))
-		return "has no native XDP";
-	if (nic->large_xdp == ANSWER_NO && nic->mtu > ONE_PAGE_MTU)
-		return "has no native XDP at this MTU";
-	return NULL;
+	return !strcmp(nic->kind, "bridge") || !strcmp(nic->kind, "vlan") ||
+	       !strcmp(nic->kind, "macvlan");
 }
 
-static void report_generic(struct findings *out, const struct nic *nic, enum config_xdp_mode mode)
+/* Why native XDP will not attach. `refused` is for a driver that is known to have said no. */
+static bool find_obstacle(const struct doctor *doctor, const struct nic *nic, bool refused,
+			  struct driver_obstacle *out)
 {
-	const char *obstacle = native_obstacle(nic) ?: "refused native XDP";
+	bool lacking = is_stacked(nic) || nic->native_xdp == ANSWER_NO;
+	bool too_large = !lacking && nic->large_xdp == ANSWER_NO && nic->mtu > ONE_PAGE_MTU;
+	int refusal = too_large  ? DRIVER_REFUSED
+		      : !refused ? 0
+		      : lacking  ? -EOPNOTSUPP
+				 : DRIVER_REFUSED;
+	const struct nic *culprit =
+		is_stacked(nic) ? NULL : nics_find_obstacle(&doctor->nics, nic, refusal, out);
 
-	if (mode == XDP_MODE_GENERIC) {
-		finding(out, LEVEL_OK, "mode", nic->name, "generic XDP, as configured");
-		return;
+	if (culprit && culprit != nic) {
+		const struct driver_obstacle port = *out;
+
+		snprintf(out->cause, sizeof(out->cause), "on its port %s, %.280s", culprit->name,
+			 port.cause);
 	}
-	finding(out, mode == XDP_MODE_NATIVE ? LEVEL_ERROR : LEVEL_WARNING, "mode", nic->name,
-		"the driver (%s) %s, %s", nic->driver, obstacle,
-		mode == XDP_MODE_NATIVE ? "which `xdp_mode: native` demands"
-					: "which leaves the slower generic mode");
-	if (nic->native_xdp == ANSWER_YES && nic->mtu > ONE_PAGE_MTU)
-		finding_fix(out, "ip link set dev %s mtu %d  # and attach again",
-			    SHELL_WORD(nic->name), ONE_PAGE_MTU);
+	if (culprit || (!lacking && !refused))
+		return culprit;
+	snprintf(out->cause, sizeof(out->cause), "the driver (%s) %s native XDP", nic->driver,
+		 lacking ? "has no" : "refused");
+	*out->fix = '\0';
+	return true;
+}
+
+static void report_generic(struct doctor *doctor, const struct nic *nic,
+			   const struct driver_obstacle *obstacle)
+{
+	bool demanded = doctor->config->xdp_mode == XDP_MODE_NATIVE;
+	struct findings *out = &doctor->findings;
+
+	finding(out, demanded ? LEVEL_ERROR : LEVEL_WARNING, "mode", nic->name, "%s, %s",
+		obstacle->cause,
+		demanded ? "and `xdp_mode: native` demands it"
+			 : "which leaves the slower generic mode");
+	if (*obstacle->fix)
+		finding_fix(out, "%s  # then reload with `xdp_mode: native`", obstacle->fix);
 	else
 		finding_fix(out, "# use another device, or accept this with `xdp_mode: generic`");
 }
@@ -56,21 +74,37 @@ static void report_generic(struct findings *out, const struct nic *nic, enum con
 /* True for native mode. */
 static bool check_mode(struct doctor *doctor, const struct nic *nic, const struct link_info *ours)
 {
-	enum config_xdp_mode mode = doctor->config->xdp_mode;
-	bool native = ours ? ours->mode == XDP_MODE_NATIVE
-			   : mode != XDP_MODE_GENERIC && !native_obstacle(nic);
+	struct findings *out = &doctor->findings;
+	struct driver_obstacle obstacle;
 
-	if (!native)
-		report_generic(&doctor->findings, nic, mode);
-	else if (ours || nic->native_xdp == ANSWER_YES)
-		finding(&doctor->findings, LEVEL_OK, "mode", nic->name, "native XDP, driver %s",
-			nic->driver);
-	else
-		finding(&doctor->findings, LEVEL_NOTE, "mode", nic->name,
+	if (ours && ours->mode == XDP_MODE_NATIVE) {
+		finding(out, LEVEL_OK, "mode", nic->name, "native XDP, driver %s", nic->driver);
+	} else if (doctor->config->xdp_mode == XDP_MODE_GENERIC) {
+		finding(out, LEVEL_OK, "mode", nic->name, "generic XDP, as configured");
+		return false;
+	} else if (find_obstacle(doctor, nic, ours, &obstacle)) {
+		report_generic(doctor, nic, &obstacle);
+		return false;
+	} else if (nic->native_xdp == ANSWER_YES) {
+		finding(out, LEVEL_OK, "mode", nic->name, "native XDP, driver %s", nic->driver);
+	} else {
+		finding(out, LEVEL_NOTE, "mode", nic->name,
 			"this kernel does not tell whether the driver (%s) has native XDP; `run` "
 			"will",
 			nic->driver);
-	return native;
+	}
+	return true;
+}
+
+static bool is_daemons_program(const struct doctor *doctor, uint32_t program)
+{
+	json_t *interface;
+	size_t i;
+
+	json_array_foreach(json_object_get(doctor->status, "interfaces"), i, interface)
+		if (json_field_number(interface, "prog_id") == program)
+			return true;
+	return false;
 }
 
 static void check_program(struct doctor *doctor, const struct nic *nic,
@@ -84,6 +118,15 @@ static void check_program(struct doctor *doctor, const struct nic *nic,
 	} else if (program && !doctor->privileged) {
 		finding(out, LEVEL_NOTE, "xdp", nic->name,
 			"has XDP program %u; it takes privilege to tell whose", program);
+	} else if (program && is_daemons_program(doctor, program)) {
+		finding(out, LEVEL_ERROR, "xdp", nic->name,
+			"the daemon's program (%u) has no pin in %s: either the daemon has another "
+			"folder, "
+			"or it cannot put the pin back, and forwarding ends when it does",
+			program, doctor->pin_dir);
+		finding_fix(
+			out,
+			"journalctl -u ringlb -p warning  # or give doctor the daemon's --pin-dir");
 	} else if (program) {
 		finding(out, LEVEL_ERROR, "xdp", nic->name,
 			"another XDP program (%u) is attached, or ours with another --pin-dir",
@@ -117,6 +160,7 @@ static void check_interface(struct doctor *doctor, const char *name, const struc
 	*ingress = (struct ingress){ nic, check_mode(doctor, nic, ours) };
 	doctor->ingress_count++;
 	doctor_check_offloads(doctor, ingress);
+	doctor_check_queues(doctor, ingress);
 }
 
 void doctor_check_interfaces(struct doctor *doctor)

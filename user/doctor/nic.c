@@ -3,12 +3,16 @@
 #include <errno.h>
 #include <linux/ethtool.h>
 #include <linux/genetlink.h>
+#include <linux/if_bonding.h>
 #include <linux/sockios.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/param.h>
+
+#include "net/devices.h"
 
 /* From <linux/netdev.h>, which is newer than the oldest headers that we build with, and
  * <linux/if_tunnel.h>, which clashes with <net/if.h>. */
@@ -31,19 +35,18 @@ static uint32_t ethtool_value(int fd, const char *name, uint32_t command)
 	return ioctl(fd, SIOCETHTOOL, &request) ? 0 : value.data;
 }
 
-static void read_offloads(int fd, struct nic *nic)
+static void read_driver(int fd, struct nic *nic)
 {
-	struct ethtool_drvinfo info = { .cmd = ETHTOOL_GDRVINFO };
-	struct ifreq request = { .ifr_data = (void *)&info };
-	uint32_t flags = ethtool_value(fd, nic->name, ETHTOOL_GFLAGS);
+	struct driver_facts facts;
 
-	nic->lro = flags & ETH_FLAG_LRO;
-	nic->strips_vlans = flags & ETH_FLAG_RXVLAN;
+	driver_read(fd, nic->name, &facts);
+	memcpy(nic->driver, facts.driver, sizeof(nic->driver));
+	nic->lro = facts.lro;
+	nic->queues = facts.queues;
+	nic->most_queues = facts.most_queues;
+	nic->strips_vlans = ethtool_value(fd, nic->name, ETHTOOL_GFLAGS) & ETH_FLAG_RXVLAN;
 	nic->gro = ethtool_value(fd, nic->name, ETHTOOL_GGRO);
 	nic->tx_checksums = ethtool_value(fd, nic->name, ETHTOOL_GTXCSUM);
-	memcpy(request.ifr_name, nic->name, IF_NAMESIZE);
-	snprintf(nic->driver, sizeof(nic->driver), "%s",
-		 ioctl(fd, SIOCETHTOOL, &request) ? "unknown" : info.driver);
 }
 
 static const struct nlattr *attribute(const struct nlmsghdr *message, uint16_t type)
@@ -54,6 +57,17 @@ static const struct nlattr *attribute(const struct nlmsghdr *message, uint16_t t
 static void copy_text(const struct nlattr *text, char *out, size_t size)
 {
 	snprintf(out, size, "%s", text ? mnl_attr_get_str(text) : "");
+}
+
+static void note_kind(const struct nlattr *data, struct nic *nic)
+{
+	uint8_t mode;
+
+	if (!strcmp(nic->kind, "ip6tnl"))
+		netlink_copy(netlink_find_nested(data, TUNNEL_PROTOCOL), &nic->tunnel_protocol, 1);
+	if (!strcmp(nic->kind, "bond") &&
+	    netlink_copy(netlink_find_nested(data, IFLA_BOND_MODE), &mode, 1))
+		nic->one_active_port = mode == BOND_MODE_ACTIVEBACKUP;
 }
 
 static int note_link(const struct nlmsghdr *message, void *context)
@@ -78,13 +92,10 @@ static int note_link(const struct nlmsghdr *message, void *context)
 	nic->link = netlink_u32(attribute(message, IFLA_LINK));
 	nic->link_netns = -1;
 	netlink_copy(attribute(message, IFLA_LINK_NETNSID), &nic->link_netns, sizeof(int));
-	if (!strcmp(nic->kind, "ip6tnl"))
-		netlink_copy(netlink_find_nested(netlink_find_nested(info, IFLA_INFO_DATA),
-						 TUNNEL_PROTOCOL),
-			     &nic->tunnel_protocol, 1);
+	note_kind(netlink_find_nested(info, IFLA_INFO_DATA), nic);
 	nic->native_program = netlink_u32(netlink_find_nested(xdp, IFLA_XDP_DRV_PROG_ID));
 	nic->generic_program = netlink_u32(netlink_find_nested(xdp, IFLA_XDP_SKB_PROG_ID));
-	read_offloads(mnl_socket_get_fd(nics->socket), nic);
+	read_driver(mnl_socket_get_fd(nics->socket), nic);
 	return MNL_CB_OK;
 }
 
@@ -163,7 +174,30 @@ const struct nic *nics_find(const struct nics *nics, uint32_t ifindex)
 
 const struct nic *nics_named(const struct nics *nics, const char *name)
 {
-	return nics_find(nics, if_nametoindex(name));
+	return nics_find(nics, MAX(devices_ask_index(nics->socket, name), 0));
+}
+
+bool nic_is_port_of(const struct nic *port, const struct nic *bond)
+{
+	return port->master == bond->ifindex && !strcmp(bond->kind, "bond");
+}
+
+const struct nic *nics_find_obstacle(const struct nics *nics, const struct nic *nic, int refusal,
+				     struct driver_obstacle *out)
+{
+	bool bond = !strcmp(nic->kind, "bond");
+
+	for (size_t i = 0; i < nics->set.count; i++) {
+		const struct nic *one = nics->set.items[i];
+		struct driver_facts facts;
+
+		if (bond ? one->master != nic->ifindex : one != nic)
+			continue;
+		driver_read(mnl_socket_get_fd(nics->socket), one->name, &facts);
+		if (driver_find_obstacle(&facts, refusal, out))
+			return one;
+	}
+	return NULL;
 }
 
 int read_setting(const char *format, ...)

@@ -5,6 +5,7 @@
 #include <net/if.h>
 
 #include "lib/item_set.h"
+#include "net/drivers.h"
 #include "net/netlink.h"
 
 enum answer {
@@ -29,6 +30,8 @@ struct nic {
 	bool gro, lro, strips_vlans, tx_checksums;
 	/* Linux tells these from 6.3 on. */
 	enum answer native_xdp, large_xdp, takes_redirects;
+	struct driver_queues queues, most_queues;
+	bool one_active_port; /* of a bond */
 };
 
 struct nics {
@@ -42,6 +45,12 @@ void nics_free(struct nics *nics);
 
 const struct nic *nics_find(const struct nics *nics, uint32_t ifindex);
 const struct nic *nics_named(const struct nics *nics, const char *name);
+
+bool nic_is_port_of(const struct nic *port, const struct nic *bond);
+
+/* As driver_find_obstacle(), on the device or, for a bond, its ports. Returns the one at fault. */
+const struct nic *nics_find_obstacle(const struct nics *nics, const struct nic *nic, int refusal,
+				     struct driver_obstacle *out);
 
 struct veth_peer {
 	struct nic nic;

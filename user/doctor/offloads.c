@@ -44,12 +44,13 @@ static void check_merging(struct doctor *doctor, const struct nic *nic, bool nat
 	}
 }
 
-static void check_vlans(struct doctor *doctor, const struct nic *nic)
+/* `nic` is a card, and `carrier` that card or its bond. */
+static void check_vlans(struct doctor *doctor, const struct nic *nic, const struct nic *carrier)
 {
 	for (size_t i = 0; nic->strips_vlans && i < doctor->nics.set.count; i++) {
 		const struct nic *upper = doctor->nics.set.items[i];
 
-		if (strcmp(upper->kind, "vlan") || !is_below(nic, upper))
+		if (strcmp(upper->kind, "vlan") || !is_below(carrier, upper))
 			continue;
 		finding(&doctor->findings, LEVEL_WARNING, "vlan", nic->name,
 			"VLAN offload hides the tag of %s from XDP, so frames may leave on the "
@@ -110,15 +111,26 @@ static void check_peer(struct doctor *doctor, const struct nic *veth, bool nativ
 	}
 }
 
+static void check_card(struct doctor *doctor, const struct nic *nic, bool native)
+{
+	const struct nic *master = nics_find(&doctor->nics, nic->master);
+
+	check_vlans(doctor, nic, master && nic_is_port_of(nic, master) ? master : nic);
+	if (!strcmp(nic->kind, "veth"))
+		check_peer(doctor, nic, native, true);
+}
+
 void doctor_check_offloads(struct doctor *doctor, const struct ingress *ingress)
 {
 	size_t before = json_array_size(doctor->findings.list);
 	const struct nic *nic = ingress->nic;
 
 	check_merging(doctor, nic, ingress->native, true);
-	check_vlans(doctor, nic);
-	if (!strcmp(nic->kind, "veth"))
-		check_peer(doctor, nic, ingress->native, true);
+	for (size_t i = 0; i < doctor->nics.set.count; i++)
+		if (nic_is_port_of(doctor->nics.set.items[i], nic))
+			check_card(doctor, doctor->nics.set.items[i], ingress->native);
+	if (strcmp(nic->kind, "bond"))
+		check_card(doctor, nic, ingress->native);
 	if (json_array_size(doctor->findings.list) == before)
 		finding(&doctor->findings, LEVEL_OK, "offloads", nic->name, "none is in the way");
 }

@@ -1,4 +1,5 @@
 /* The way from this balancer to each backend: route, neighbour, device and MTU. */
+#include <errno.h>
 #include <net/ethernet.h>
 #include <stdlib.h>
 
@@ -16,6 +17,8 @@ struct topic {
 	enum {
 		TOPIC_PATH,
 		TOPIC_EGRESS,
+		TOPIC_REPLIES,
+		TOPIC_SOURCE,
 		TOPIC_MTU
 	} kind;
 	uint32_t numbers[3];
@@ -25,7 +28,6 @@ struct topic {
 
 struct survey {
 	struct doctor *doctor;
-	struct routes *routes;
 	struct item_set topics;
 	size_t resolved, unresolved;
 };
@@ -43,12 +45,18 @@ static void report_problem(struct doctor *doctor, const struct config_service *s
 {
 	const char *address = ADDRESS_TEXT(&backend->address);
 	struct findings *out = &doctor->findings;
+	char link[ROUTES_TEXT_SIZE];
 	struct route route;
 
-	route_query(doctor->nics.socket, &backend->address, &(struct address){ 0 }, &route);
-	if (route.type == RTN_LOCAL) {
+	route_query_in(doctor->nics.socket, routes_vrf(doctor->routes, backend), &backend->address,
+		       &(struct address){ 0 }, &route);
+	if (routes_link_problem(doctor->routes, backend, link)) {
 		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
-		finding_fix(out, "ringlb backend remove %s %s", SHELL_WORD(service->name), address);
+		finding_fix(out, "ip -brief link  # then check that one's cable and switch port");
+	} else if (route.type == RTN_LOCAL) {
+		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
+		finding_fix(out, "ringlb backend remove %s %s", SHELL_WORD(service->name),
+			    SHELL_WORD(BACKEND_TEXT(backend)));
 	} else if (!route.exit_count) {
 		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
 		finding_fix(out, "ip route replace %s via GATEWAY", address);
@@ -64,8 +72,7 @@ static void report_problem(struct doctor *doctor, const struct config_service *s
 	}
 }
 
-/* Clients are taken to send no more than Ethernet's usual 1,500 bytes. */
-static uint32_t largest_client_packet(const struct doctor *doctor)
+uint32_t doctor_largest_client_packet(const struct doctor *doctor)
 {
 	uint32_t largest = doctor->ingress_count ? 0 : ETHERMTU;
 
@@ -84,9 +91,9 @@ static void check_mtu(struct survey *survey, const struct nic *nic, uint32_t mtu
 	if (!is_news(survey,
 		     &(struct topic){ TOPIC_MTU, .numbers = { nic->ifindex, mtu, tunnel } }))
 		return;
-	if (mtu >= largest_client_packet(doctor) + tunnel) {
+	if (mtu >= doctor_largest_client_packet(doctor) + tunnel) {
 		finding(out, LEVEL_OK, "mtu", nic->name, "%u has room for %s", mtu,
-			tunnel ? "the tunnel" : "l2");
+			tunnel ? "the tunnel" : "clients' packets");
 		return;
 	}
 	finding(out, LEVEL_WARNING, "mtu", nic->name,
@@ -101,31 +108,72 @@ static void check_mtu(struct survey *survey, const struct nic *nic, uint32_t mtu
 			    doctor->config->mtu ? "`mtu` in the file" : "the route's MTU", needed);
 }
 
-static void check_egress(struct survey *survey, const struct config_backend *backend,
-			 const struct next_hop *hop)
+/* True if frames that this ingress takes leave by it too. */
+static bool turns_round(const struct survey *survey, const struct nic *ingress,
+			const struct config_backend *backend, const struct next_hop *hop)
+{
+	const struct nic *egress = nics_find(&survey->doctor->nics, hop->ifindex);
+	struct next_hop higher = *hop;
+
+	return ingress == egress || (egress && nic_is_port_of(ingress, egress)) ||
+	       routes_leave_by(survey->doctor->routes, backend, ingress->ifindex, &higher);
+}
+
+/* A card with a native program of its own takes redirected frames. */
+static void check_egress(struct survey *survey, const struct config_service *service,
+			 const struct config_backend *backend, const struct next_hop *hop)
 {
 	struct doctor *doctor = survey->doctor;
 	const struct nic *nic = nics_find(&doctor->nics, hop->ifindex);
-	bool native = false;
+	bool redirected = false, attached = false, has_program = false;
 
 	for (size_t i = 0; i < doctor->ingress_count; i++) {
-		uint32_t ifindex = doctor->ingresses[i].nic->ifindex;
-		struct next_hop higher = *hop;
+		bool same = turns_round(survey, doctor->ingresses[i].nic, backend, hop);
 
-		if (doctor->ingresses[i].native && ifindex == hop->ifindex)
-			return;
-		native |= doctor->ingresses[i].native &&
-			  !routes_leave_by(survey->routes, backend, ifindex, &higher);
+		attached |= same;
+		has_program |= same && doctor->ingresses[i].native;
+		redirected |= !same && doctor->ingresses[i].native;
 	}
-	if (nic && native &&
-	    is_news(survey, &(struct topic){ TOPIC_EGRESS, .numbers = { nic->ifindex } }))
-		doctor_check_egress(doctor, nic);
+	if (!nic)
+		return;
+	if (!attached && forward_mode(service->forward)->translates_destination) {
+		if (!is_news(survey, &(struct topic){ TOPIC_REPLIES, .numbers = { nic->ifindex } }))
+			return;
+		finding(&doctor->findings, LEVEL_ERROR, "replies", nic->name,
+			"is not attached, but the replies of %s arrive on it and need translating",
+			BACKEND_TEXT(backend));
+		finding_fix(&doctor->findings, "ringlb attach %s  # and list it in `interfaces`",
+			    SHELL_WORD(nic->name));
+	} else if (redirected &&
+		   is_news(survey, &(struct topic){ TOPIC_EGRESS, .numbers = { nic->ifindex } })) {
+		if (!has_program)
+			doctor_check_egress(doctor, nic);
+		doctor_check_egress_queues(doctor, nic);
+	}
+}
+
+static void check_source(struct survey *survey, const struct config_service *service,
+			 const struct config_backend *backend)
+{
+	struct address source = routes_source(survey->doctor->routes, backend);
+	struct findings *out = &survey->doctor->findings;
+	const struct nic *nic =
+		nics_find(&survey->doctor->nics, routes_device(survey->doctor->routes, backend));
+
+	if (forward_mode(service->forward)->translates_destination || !nic ||
+	    !routes_is_service(survey->doctor->routes, &source) ||
+	    !is_news(survey, &(struct topic){ TOPIC_SOURCE, .address = source }))
+		return;
+	finding(out, LEVEL_WARNING, "source", ADDRESS_TEXT(&source),
+		"is a service address, and the only one that this host can send from; backends "
+		"hold it too, so they cannot answer probes");
+	finding_fix(out, "ip address add OWN_ADDRESS/LENGTH dev %s", SHELL_WORD(nic->name));
 }
 
 static void check_backend(struct survey *survey, const struct config_service *service,
 			  const struct config_backend *backend)
 {
-	const char *problem = ROUTES_PROBLEM(survey->routes, service, backend);
+	const char *problem = ROUTES_PROBLEM(survey->doctor->routes, service, backend);
 	struct topic path = { TOPIC_PATH, .numbers = { !problem }, .address = backend->address };
 	struct doctor *doctor = survey->doctor;
 	const struct nic *nic;
@@ -138,9 +186,10 @@ static void check_backend(struct survey *survey, const struct config_service *se
 		return;
 	}
 	survey->resolved += is_news(survey, &path);
-	routes_next_hop(survey->routes, doctor->config, service, backend, &hop);
-	check_egress(survey, backend, &hop);
-	nic = nics_find(&doctor->nics, routes_device(survey->routes, backend));
+	routes_next_hop(survey->doctor->routes, doctor->config, service, backend, &hop);
+	check_egress(survey, service, backend, &hop);
+	check_source(survey, service, backend);
+	nic = nics_find(&doctor->nics, routes_device(survey->doctor->routes, backend));
 	if (nic)
 		check_mtu(survey, nic, hop.mtu,
 			  forward_overhead(service->forward, backend->address.family,
@@ -162,7 +211,7 @@ static void survey_paths(struct survey *survey, struct event_base *base)
 	int64_t deadline = clock_now_ms() + NEIGHBOUR_PATIENCE_MS;
 	const struct config *config = survey->doctor->config;
 
-	while (clock_now_ms() < deadline && awaits_neighbour(survey->routes, config)) {
+	while (clock_now_ms() < deadline && awaits_neighbour(survey->doctor->routes, config)) {
 		event_base_loopexit(base, &(struct timeval){ .tv_usec = TURN_MS * 1000 });
 		event_base_dispatch(base);
 	}
@@ -177,22 +226,59 @@ static void survey_paths(struct survey *survey, struct event_base *base)
 			survey->resolved == 1 ? " has" : "s have");
 }
 
+/* Services that are not to be checked give only their addresses, which no probe may come from. */
+static int follow(struct doctor *doctor, struct error *err)
+{
+	struct config followed = *doctor->whole;
+	uint32_t attached[CONFIG_MAX_INTERFACES];
+	size_t count = 0;
+	int result;
+
+	for (; count < doctor->ingress_count && count < CONFIG_MAX_INTERFACES; count++)
+		attached[count] = doctor->ingresses[count].nic->ifindex;
+	routes_set_attached(doctor->routes, attached, count);
+	followed.services = calloc(followed.service_count + 1, sizeof(*followed.services));
+	if (!followed.services)
+		return -ENOMEM;
+	for (size_t i = 0; i < followed.service_count; i++) {
+		followed.services[i] = doctor->whole->services[i];
+		if (doctor->config->service_count == 1 &&
+		    doctor->config->services != &doctor->whole->services[i])
+			followed.services[i].backend_count = 0;
+	}
+	result = routes_follow(doctor->routes, &followed, err);
+	free(followed.services);
+	return result;
+}
+
+static void check_beyond_paths(struct doctor *doctor, bool probe)
+{
+	bool standby = doctor_check_addresses(doctor);
+
+	doctor_check_nat(doctor);
+	if (!probe)
+		return;
+	doctor_probe(doctor);
+	doctor_probe_sizes(doctor);
+	if (!standby)
+		doctor_probe_replies(doctor);
+}
+
 void doctor_check_paths(struct doctor *doctor, bool probe)
 {
 	struct survey survey = { doctor, .topics.key_size = sizeof(struct topic) };
 	struct event_base *base = event_base_new();
 	struct error err = { "out of memory" };
 
-	if (!base || routes_new(base, NULL, NULL, &survey.routes, &err) ||
-	    routes_follow(survey.routes, doctor->config, &err)) {
+	if (!base || routes_new(base, NULL, NULL, &doctor->routes, &err) || follow(doctor, &err)) {
 		finding(&doctor->findings, LEVEL_ERROR, "route", "", "%s", err.text);
 	} else {
 		survey_paths(&survey, base);
-		if (probe)
-			doctor_probe(doctor, survey.routes);
+		check_beyond_paths(doctor, probe);
 	}
 	item_set_clear(&survey.topics, free);
-	routes_free(survey.routes);
+	routes_free(doctor->routes);
+	doctor->routes = NULL;
 	if (base)
 		event_base_free(base);
 }

@@ -15,8 +15,7 @@ enum {
 struct round {
 	struct doctor *doctor;
 	const struct routes *routes;
-	void (*report)(void *context, const struct config_service *service,
-		       const struct config_backend *backend, const struct health_verdict *verdict);
+	health_report *report;
 	struct config batch;
 	size_t batch_probes, passed;
 };
@@ -57,6 +56,19 @@ static struct config_health as_a_client(const struct config_service *service)
 	return health;
 }
 
+/* Under NAT a backend is reached at its own address and port, as any host reaches it. */
+static struct config_health as_translated(const struct config_service *service)
+{
+	bool one_port = service->ports[0].first == service->ports[0].last;
+	struct config_health health;
+
+	config_init_health(&health,
+			   service->protocols[PROTOCOL_TCP] && (one_port || service->backend_port)
+				   ? CHECK_TCP
+				   : CHECK_NONE);
+	return health;
+}
+
 /* Health checks need names that differ, so a batch's services are named "INDEX/NUMBER". */
 static const char *true_name(const struct round *round, const struct config_service *part)
 {
@@ -69,6 +81,13 @@ static void send_to_backend(const struct round *round, const struct config_servi
 	char more[128] = "", *to = more;
 	struct next_hop hop;
 
+	if (forward_mode(service->forward)->translates_destination) {
+		finding_fix(&round->doctor->findings,
+			    "ringlb doctor --backend --forward %s --port %u  # on %s",
+			    forward_mode(service->forward)->name,
+			    config_check_port(service, backend), ADDRESS_TEXT(&backend->address));
+		return;
+	}
 	routes_next_hop(round->routes, round->doctor->config, service, backend, &hop);
 	if (service->health.type != CHECK_PING)
 		to += sprintf(to, " --port %u%s", service->health.port,
@@ -76,7 +95,7 @@ static void send_to_backend(const struct round *round, const struct config_servi
 	if (forward_mode(service->forward)->over_udp &&
 	    service->gue_port != CONFIG_DEFAULT_GUE_PORT)
 		to += sprintf(to, " --gue-port %u", service->gue_port);
-	if (!forward_mode(service->forward)->same_link)
+	if (forward_mode(service->forward)->tunnel)
 		sprintf(to, " --from %s", ADDRESS_TEXT(&hop.source));
 	finding_fix(&round->doctor->findings,
 		    "ringlb doctor --backend --address %s --forward %s%s  # on %s",
@@ -92,9 +111,8 @@ static bool has_failed(struct round *round, const char *check, const struct conf
 		return false;
 	round->passed += verdict->health == HEALTH_UP;
 	if (verdict->health == HEALTH_UNKNOWN)
-		finding(&round->doctor->findings, LEVEL_NOTE, check,
-			ADDRESS_TEXT(&backend->address), "not probed for %s: %s",
-			true_name(round, service), verdict->reason);
+		finding(&round->doctor->findings, LEVEL_NOTE, check, BACKEND_TEXT(backend),
+			"not probed for %s: %s", true_name(round, service), verdict->reason);
 	return verdict->health == HEALTH_DOWN;
 }
 
@@ -110,9 +128,8 @@ static void on_forwarded(void *context, const struct config_service *service,
 
 	if (!has_failed(round, "probe", service, backend, verdict))
 		return;
-	finding(&round->doctor->findings, gravity(backend), "probe",
-		ADDRESS_TEXT(&backend->address), "%s: %s", true_name(round, service),
-		verdict->reason);
+	finding(&round->doctor->findings, gravity(backend), "probe", BACKEND_TEXT(backend),
+		"%s: %s", true_name(round, service), verdict->reason);
 	send_to_backend(round, service, backend);
 }
 
@@ -123,9 +140,8 @@ static void on_checked(void *context, const struct config_service *service,
 
 	if (!has_failed(round, "health", service, backend, verdict))
 		return;
-	finding(&round->doctor->findings, gravity(backend), "health",
-		ADDRESS_TEXT(&backend->address), "%s: its check fails: %s",
-		true_name(round, service), verdict->reason);
+	finding(&round->doctor->findings, gravity(backend), "health", BACKEND_TEXT(backend),
+		"%s: its check fails: %s", true_name(round, service), verdict->reason);
 	finding_fix(&round->doctor->findings, "# mend the server there, or the service's `health`");
 }
 
@@ -134,7 +150,7 @@ static void run_batch(struct round *round)
 	struct error err;
 
 	if (round->batch.service_count &&
-	    health_probe_once(&round->batch, round->report, round, &err))
+	    health_probe_once_by(round->routes, &round->batch, round->report, round, &err))
 		finding(&round->doctor->findings, LEVEL_ERROR, "probe", "", "%s", err.text);
 	round->batch.service_count = round->batch_probes = 0;
 }
@@ -165,6 +181,12 @@ static void add_forwarded(struct round *round, size_t index)
 	const struct config_service *service = &round->doctor->config->services[index];
 	struct config_service one = *service;
 
+	if (forward_mode(service->forward)->translates_destination) {
+		one.health = as_translated(service);
+		if (one.health.type != CHECK_NONE)
+			add_probes(round, index, one);
+		return;
+	}
 	if (service->address_count > MOST_ADDRESSES)
 		finding(&round->doctor->findings, LEVEL_NOTE, "probe", service->name,
 			"only the first %d of its %zu addresses are probed", MOST_ADDRESSES,
@@ -186,10 +208,10 @@ static void end_round(struct round *round, const char *check, const char *succes
 	round->passed = 0;
 }
 
-void doctor_probe(struct doctor *doctor, const struct routes *routes)
+void doctor_probe(struct doctor *doctor)
 {
 	const struct config *config = doctor->config;
-	struct round round = { doctor, routes, .report = on_forwarded, .batch = *config };
+	struct round round = { doctor, doctor->routes, .report = on_forwarded, .batch = *config };
 
 	round.batch.service_count = 0;
 	round.batch.services = calloc(BATCH_PROBES, sizeof(*round.batch.services));

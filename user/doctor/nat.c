@@ -1,0 +1,184 @@
+/* What only NAT can lack: the backends' replies, and source ports. */
+#include <string.h>
+
+#include "dataplane/nat/nat.h"
+#include "doctor/checks.h"
+#include "doctor/echo.h"
+#include "lib/json_field.h"
+#include "lib/text.h"
+
+enum {
+	HIGH_PERCENT = 80
+};
+
+static void advise_ports(struct findings *out)
+{
+	finding_fix(out, "ringlb reload  # after adding an address to `nat_source`; each brings as "
+			 "many ports again");
+}
+
+static void advise_replies(struct doctor *doctor, const struct config_service *service,
+			   const struct config_backend *backend)
+{
+	struct address own = routes_source(doctor->routes, backend);
+
+	if (forward_mode(service->forward)->translates_source)
+		finding_fix(&doctor->findings,
+			    "ip route get NAT_SOURCE  # on %s; it must lead to this host",
+			    ADDRESS_TEXT(&backend->address));
+	else
+		finding_fix(&doctor->findings,
+			    "ip route replace default via %s  # on %s; or use `forward: fullnat`",
+			    routes_is_on_link(doctor->routes, backend)
+				    ? ADDRESS_TEXT(&own)
+				    : "A_ROUTER_THAT_USES_THIS_HOST",
+			    ADDRESS_TEXT(&backend->address));
+}
+
+/* The configuration's backend for one in the daemon's status; NULL if it has none. */
+static const struct config_backend *configured(const struct config_service *service,
+					       const json_t *running)
+{
+	struct endpoint endpoint = { .port = json_field_number(running, "port") };
+	struct config_backend *backend;
+	struct error ignored;
+
+	if (address_parse(json_field_text(running, "address"), &endpoint.address))
+		return NULL;
+	return config_pick_backend(service, &endpoint, &backend, &ignored) ? NULL : backend;
+}
+
+static bool is_unanswered(const json_t *nat)
+{
+	return json_field_number(nat, "unanswered") && !json_field_number(nat, "answered");
+}
+
+/* True if it is short of ports. */
+static bool check_running(struct doctor *doctor, const struct config_service *service,
+			  const json_t *running)
+{
+	const json_t *nat = json_object_get(running, "nat");
+	json_int_t used = json_field_number(nat, "ports_used"),
+		   ports = json_field_number(nat, "ports");
+	bool high = ports && 100 * used >= HIGH_PERCENT * ports;
+	const struct config_backend *backend =
+		high || is_unanswered(nat) ? configured(service, running) : NULL;
+
+	if (backend && is_unanswered(nat)) {
+		finding(&doctor->findings, LEVEL_ERROR, "replies", BACKEND_TEXT(backend),
+			"%s: no reply to any of %lld connections has come through this balancer",
+			service->name, json_field_number(nat, "unanswered"));
+		advise_replies(doctor, service, backend);
+	}
+	if (!backend || !high)
+		return false;
+	finding(&doctor->findings, used >= ports ? LEVEL_ERROR : LEVEL_WARNING, "ports",
+		BACKEND_TEXT(backend),
+		"%s: %lld of %lld source ports are in use; with none left, new connections are "
+		"dropped",
+		service->name, used, ports);
+	advise_ports(&doctor->findings);
+	return true;
+}
+
+void doctor_check_nat(struct doctor *doctor)
+{
+	json_int_t dropped =
+		json_field_number(json_object_get(doctor->status, "drops"), "nat_no_port");
+	bool uses_ports = false, short_now = false;
+
+	for (size_t s = 0; s < doctor->config->service_count; s++) {
+		const struct config_service *service = &doctor->config->services[s];
+		const struct forward_mode *mode = forward_mode(service->forward);
+		json_t *backends = mode->translates_destination
+					   ? doctor_running_backends(doctor, service->name)
+					   : NULL,
+		       *running;
+		size_t i;
+
+		uses_ports |= mode->translates_source;
+		json_array_foreach(backends, i, running)
+			short_now |= check_running(doctor, service, running);
+	}
+	if (!uses_ports || !dropped || short_now)
+		return;
+	finding(&doctor->findings, LEVEL_WARNING, "ports", "",
+		"%lld packets have been dropped for lack of a source port", dropped);
+	advise_ports(&doctor->findings);
+}
+
+static bool is_heard(const struct echo_target *target)
+{
+	return target->stranger_heard;
+}
+
+static void send_both(struct echo *echo, const struct echo_target *target, int attempt)
+{
+	(void)attempt;
+	echo_send(echo, target, 0);
+	echo_send_as_stranger(echo, target);
+}
+
+/* Real connections tell more than a probe: their clients may have routes of their own. */
+static bool has_evidence(const struct doctor *doctor, const struct config_service *service,
+			 const struct config_backend *backend)
+{
+	json_t *running;
+	size_t i;
+
+	json_array_foreach(doctor_running_backends(doctor, service->name), i, running) {
+		const json_t *nat = json_object_get(running, "nat");
+
+		if (!strcmp(json_field_text(running, "address"), ADDRESS_TEXT(&backend->address)) &&
+		    (json_field_number(nat, "answered") || json_field_number(nat, "unanswered")))
+			return true;
+	}
+	return false;
+}
+
+static void add_targets(const struct doctor *doctor, struct echo *echo,
+			const struct config_service *service)
+{
+	const struct forward_mode *mode = forward_mode(service->forward);
+
+	for (size_t i = 0; mode->translates_destination && !mode->translates_source &&
+			   i < service->backend_count && !echo->left_out;
+	     i++) {
+		const struct config_backend *backend = &service->backends[i];
+		struct echo_target *target = NULL;
+
+		if (!ROUTES_PROBLEM(doctor->routes, service, backend) &&
+		    !has_evidence(doctor, service, backend))
+			target = echo_add(echo, backend);
+		if (target)
+			target->service = service;
+	}
+}
+
+void doctor_probe_replies(struct doctor *doctor)
+{
+	struct echo echo;
+	size_t heard = 0;
+
+	echo_init(&echo, doctor->routes);
+	for (size_t i = 0; i < doctor->config->service_count; i++)
+		add_targets(doctor, &echo, &doctor->config->services[i]);
+	echo_run(&echo, send_both, is_heard);
+	for (size_t i = 0; i < echo.count; i++) {
+		const struct echo_target *target = &echo.targets[i];
+
+		heard += target->stranger_heard;
+		if (target->stranger_heard || !target->largest)
+			continue;
+		finding(&doctor->findings, LEVEL_ERROR, "replies",
+			ADDRESS_TEXT(&target->backend->address),
+			"%s: its replies to distant clients miss this balancer, which has to "
+			"translate them",
+			target->service->name);
+		advise_replies(doctor, target->service, target->backend);
+	}
+	if (heard)
+		finding(&doctor->findings, LEVEL_OK, "replies", "",
+			"those of %zu backend%s come through this host", heard, plural(heard));
+	echo_close(&echo);
+}
