@@ -18,6 +18,12 @@ static int start(struct daemon *daemon, void *self, struct error *err)
 		       ?: interfaces_open(&daemon->interfaces, &host, err);
 }
 
+static void applied(struct daemon *daemon, void *self)
+{
+	(void)self;
+	interfaces_applied(&daemon->interfaces);
+}
+
 static bool tick(struct daemon *daemon, void *self)
 {
 	(void)self;
@@ -43,6 +49,7 @@ static void stop(struct daemon *daemon, void *self)
 const struct part part_links = {
 	.size = sizeof(struct links),
 	.start = start,
+	.applied = applied,
 	.tick = tick,
 	.unready = unready,
 	.stop = stop,
