@@ -193,6 +193,7 @@ FWM  4 IPv6 rr
 def test_listing_gives_what_its_rules_give(convert):
     result = convert("ipvs", LISTING)
     assert result.services == convert("ipvs", RULES).services
+    assert result.services == convert("ipvs", LISTING.replace(" ", "\xa0")).services
     assert result.services[0]["persistence_prefix"]["ipv4"] == 24
     assert [note["line"] for note in result.notes] == [10]
 

@@ -335,6 +335,14 @@ static void read_line(struct lvs *lvs, struct place place, char *line, struct it
 		apply_rule(lvs, &rule, known);
 }
 
+/* Rules that were copied from a web page have no-break spaces. */
+static char *with_plain_spaces(char *line)
+{
+	for (char *at = line; (at = strstr(at, "\xc2\xa0"));)
+		at[0] = at[1] = ' ';
+	return line;
+}
+
 int import_ipvs(struct import *import, const char *name, const char *text)
 {
 	char *rest = import_text(import, text, strlen(text)), *line;
@@ -346,7 +354,8 @@ int import_ipvs(struct import *import, const char *name, const char *text)
 	for (uint32_t number = 1; !import->code && (line = strsep(&rest, "\n")); number++) {
 		struct place place = { name, number, number };
 
-		read_line(&lvs, place, ipvs_listing_rule(&listing, place, line), &known);
+		read_line(&lvs, place, ipvs_listing_rule(&listing, place, with_plain_spaces(line)),
+			  &known);
 	}
 	if (listing.heading.line && !lvs.services)
 		import_fail(import, listing.heading,
