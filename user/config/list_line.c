@@ -163,7 +163,7 @@ static bool may_be_length(const struct prefix *prefix, const char *word)
 	unsigned long length = strtoul(word, NULL, 10);
 	struct prefix network;
 
-	if (!is_one_address(prefix) || length < 8 || length + 8 > prefix->length)
+	if (!is_one_address(prefix) || length < 8 || length > prefix->length - 8U)
 		return false;
 	network = prefix_of(&prefix->address, length);
 	return address_equal(&network.address, &prefix->address);
