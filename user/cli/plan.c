@@ -5,6 +5,7 @@
 #include "cli/commands.h"
 #include "cli/table_args.h"
 #include "config/overrides.h"
+#include "fleet/membership.h"
 #include "plan/steps.h"
 #include "plan/svg/picture.h"
 
@@ -21,7 +22,7 @@ static const struct cli_option
 struct inputs {
 	double limit; /* 0: no steps */
 	struct config *old, *new;
-	json_t *status;
+	json_t *running, *status; /* the daemon's replies to `config` and `status` */
 };
 
 static int read_limit(const struct cli_args *args, double *limit)
@@ -69,33 +70,73 @@ static int load_file(const char *path, struct config **out)
 
 static int load_running(const struct cli_args *args, struct inputs *inputs)
 {
-	json_t *reply = NULL;
-	int status = cli_ask(args, json_pack("{ss}", "command", "config"), &reply);
-	const char *yaml;
+	int status = cli_ask(args, json_pack("{ss}", "command", "config"), &inputs->running);
+	const char *yaml = json_string_value(json_object_get(inputs->running, "yaml"));
 	struct error err;
 
 	if (status)
 		return status;
-	yaml = json_string_value(json_object_get(reply, "yaml"));
 	if (!yaml)
-		status = cli_fail("the daemon's reply holds no configuration");
-	else if (config_parse_printed("the daemon's configuration", yaml, &inputs->old, &err))
-		status = cli_fail("%s", err.text);
-	json_decref(reply);
-	return status ? status
-		      : cli_ask(args, json_pack("{ss}", "command", "status"), &inputs->status);
+		return cli_fail("the daemon's reply holds no configuration");
+	if (config_parse_printed("the daemon's configuration", yaml, &inputs->old, &err))
+		return cli_fail("%s", err.text);
+	return cli_ask(args, json_pack("{ss}", "command", "status"), &inputs->status);
 }
 
-/* A reload keeps the changes made with `ringlb backend`, so they belong to NEW too. */
+static void assume_same_key(struct inputs *inputs)
+{
+	if (!json_object_get(inputs->running, "secrets_hidden") ||
+	    strcmp(inputs->old->hash_key, CONFIG_HIDDEN))
+		return;
+	fputs("warning: only root may see the daemon's hash_key, so it is taken to be NEW's\n",
+	      stderr);
+	memcpy(inputs->old->hash_key, inputs->new->hash_key, sizeof(inputs->old->hash_key));
+}
+
+/* Endpoints may change, as long as one of the cluster's stays. */
+static bool is_same_fleet(const struct config_etcd *old, const struct config_etcd *new)
+{
+	for (size_t i = 0; i < old->endpoint_count; i++)
+		for (size_t j = 0; j < new->endpoint_count; j++)
+			if (!strcmp(old->endpoints[i], new->endpoints[j]))
+				return !strcmp(old->prefix, new->prefix);
+	return false;
+}
+
+/* A reload keeps the services and backends that come from etcd, so they belong to NEW too. */
+static int keep_membership(struct inputs *inputs)
+{
+	json_t *membership = json_object_get(inputs->running, "membership");
+	struct config *combined;
+	struct error err;
+
+	if (!inputs->new->etcd.endpoint_count)
+		return 0;
+	if (!membership || !is_same_fleet(&inputs->old->etcd, &inputs->new->etcd)) {
+		fputs("warning: NEW is planned without what its etcd holds, since the daemon "
+		      "follows another, or shows that only to root\n",
+		      stderr);
+		return 0;
+	}
+	if (json_object_size(membership) && inputs->limit)
+		return cli_fail("what etcd holds would overrule the steps; plan them between two "
+				"files, and give each to `ringlb fleet publish`");
+	if (membership_combine(membership, inputs->new, NULL, &combined, &err))
+		return cli_fail("%s", err.text);
+	config_free(inputs->new);
+	inputs->new = combined;
+	return 0;
+}
+
+/* So do the changes made with `ringlb backend`. A daemon of release 0.1 has them only in its
+ * folder. */
 static int keep_runtime_changes(const struct cli_args *args, struct inputs *inputs)
 {
-	json_t *overrides;
+	json_t *overrides = json_incref(json_object_get(inputs->running, "overrides"));
 	struct error err;
 	int status = 0;
 
-	if (json_object_get(inputs->status, "fleet"))
-		fputs("warning: what the daemon has from etcd counts only in OLD\n", stderr);
-	if (overrides_load(args->run_dir, &overrides, &err))
+	if (!overrides && overrides_load(args->run_dir, &overrides, &err))
 		return cli_fail("%s", err.text);
 	if (overrides_count(overrides) && inputs->limit)
 		status =
@@ -178,11 +219,14 @@ static int run(const struct cli_args *args)
 							: load_file(args->operands[0], &inputs.old);
 	if (!status)
 		status = load_file(args->operands[args->operand_count - 1], &inputs.new);
-	if (!status && cli_has(args, &running_option))
-		status = keep_runtime_changes(args, &inputs);
+	if (!status && inputs.running) {
+		assume_same_key(&inputs);
+		status = keep_membership(&inputs) ?: keep_runtime_changes(args, &inputs);
+	}
 	if (!status)
 		status = make_plan(args, &inputs);
 	json_decref(inputs.status);
+	json_decref(inputs.running);
 	config_free(inputs.new);
 	config_free(inputs.old);
 	return status;
@@ -200,7 +244,7 @@ const struct cli_command command_plan = {
 		"weights do not call for them. --keys prints a line for each key: from, to, "
 		"key.\n\n"
 		"With --running, give only NEW, to see what a reload would move. As in a reload,\n"
-		"changes made with `ringlb backend` stay in force.",
+		"what comes from etcd and changes made with `ringlb backend` stay in force.",
 	.options = (const struct cli_option *const[]){ &running_option, &service_option,
 						       &ranges_option, &keys_option,
 						       &max_move_option, &write_option,
