@@ -100,6 +100,56 @@ static void id_precedes_tracking_and_outlasts_a_drain_but_not_a_failure(void)
 	assert_reaches(send_quic(port, BYTES("\x40" ID)), 0);
 }
 
+/* In Initial and 0-RTT packets the id may be the client's own. */
+static void first_id_never_picks_a_backend_that_takes_no_new_flows(void)
+{
+	static const struct {
+		const char *name, *start;
+		bool may_be_first;
+	} rows[] = {
+		{ "Initial", "\xc0\0\0\0\1", true },
+		{ "0-RTT", "\xd0\0\0\0\1", true },
+		{ "Handshake", "\xe0\0\0\0\1", false },
+		{ "version 2, Initial", "\xd0\x6b\x33\x43\xcf", true },
+		{ "version 2, 0-RTT", "\xe0\x6b\x33\x43\xcf", true },
+		{ "version 2, Handshake", "\xf0\x6b\x33\x43\xcf", false },
+	};
+	char payload[64] = "12345\x08" ID;
+
+	for (int draining = 0; draining < 2; draining++) {
+		SERVE(QUIC_IDS, .draining = draining << NAMED);
+		for (size_t i = 0; i < COUNT(rows); i++) {
+			rig.row = rows[i].name;
+			memcpy(payload, rows[i].start, 5);
+			assert_reaches(send_quic(rig_port_of(0), payload, sizeof(payload)),
+				       draining && rows[i].may_be_first ? 0 : NAMED);
+		}
+	}
+}
+
+/* The fast path reads an id in place only from a packet of some length. */
+static void bytes_beside_the_id_and_its_place_in_the_frame_do_not_matter(void)
+{
+	static const char *const ids[] = { "c4", "c4605e", "c4605e4504cc4f11", "c4605e4504cc4f1122",
+					   "c4605e4504cc4f1122334455667788" };
+	uint8_t payload[40] = "\x40" ID "\x11\x22\x33\x44\x55\x66\x77\x88\x99";
+
+	for (size_t i = 0; i < COUNT(ids); i++) {
+		size_t end = 2 + strlen(ids[i]) / 2;
+
+		rig.row = ids[i];
+		SERVE(.quic_ids = { [NAMED] = ids[i] });
+		for (size_t size = end - 1; size <= sizeof(payload); size++)
+			assert_reaches(SEND(.protocol = FRAME_UDP, .source_port = rig_port_of(0),
+					    .tags = { { size % 2 ? FRAME_DOT1Q : 0, 5 } },
+					    .payload = payload, .payload_size = size),
+				       size < end ? 0 : NAMED);
+		payload[end - 1] ^= 0x80;
+		assert_reaches(send_quic(rig_port_of(0), payload, sizeof(payload)), 0);
+		payload[end - 1] ^= 0x80;
+	}
+}
+
 static void later_pieces_follow_the_id_in_the_first(void)
 {
 	struct frame_spec spec = { .protocol = FRAME_UDP,
@@ -183,6 +233,8 @@ int main(void)
 		RIG_IPIP(other_ids_fall_back_to_the_hash),
 		RIG_IPIP(server_ids_may_have_1_to_15_bytes),
 		RIG_IPIP(id_precedes_tracking_and_outlasts_a_drain_but_not_a_failure),
+		RIG_IPIP(first_id_never_picks_a_backend_that_takes_no_new_flows),
+		RIG_IPIP(bytes_beside_the_id_and_its_place_in_the_frame_do_not_matter),
 		RIG_CASE(later_pieces_follow_the_id_in_the_first),
 		RIG_CASE(without_history_the_hops_are_the_next_on_the_ring),
 		RIG_CASE(earlier_owners_come_first_and_four_is_the_most),

@@ -238,6 +238,7 @@ static void put_ipv6(struct frame *frame, const struct frame_spec *spec)
 {
 	uint8_t *ip = put_zeroes(frame, 8), *next = ip + 6, *fragment = NULL;
 
+	ip[0] = 6 << 4; /* which the transport header's checksum goes by */
 	put_address(frame, spec->source);
 	put_address(frame, spec->destination);
 	for (size_t i = 0; i < FRAME_MAX_EXTENSIONS && spec->extensions[i]; i++) {

@@ -55,7 +55,7 @@ static void print_service(FILE *to, const struct rig_setup *setup)
 	fprintf(to,
 		"{name: web, address: [192.0.2.10, '2001:db8:ffff::10'], port: %s, "
 		"protocol: [tcp, udp], table_size: 251, forward: %s, ",
-		setup->ports ?: "80", config_forward_names[rig.way->forward]);
+		setup->ports ?: "80", forward_mode(rig.way->forward)->name);
 	if (rig.way->forward == FORWARD_GUE)
 		fprintf(to, "gue_port: %d, second_chance: %s, ", RIG_GUE_PORT,
 			rig.way->second_chance ? "true" : "false");
@@ -88,7 +88,10 @@ static void describe(void *context, size_t service, size_t backend, struct backe
 static void apply(const struct config *config)
 {
 	must(dataplane_apply(rig.dataplane,
-			     &(struct dataplane_desired){ .config = config, .describe = describe },
+			     &(struct dataplane_desired){ .config = config,
+							  .describe = describe,
+							  .macs = rig.setup.macs,
+							  .mac_count = rig.setup.mac_count },
 			     &err));
 }
 
@@ -98,11 +101,13 @@ static void read_setup(const struct rig_setup *setup)
 
 	rig.setup = *setup;
 	rig.setup.backends = setup->backends ?: RIG_BACKENDS;
-	fputs("source: [10.0.2.11, '2001:db8:2::11']\nmax_flows: 10000\nservices: [", to);
+	fprintf(to, "source: [%s]\nmax_flows: 10000\nservices: [",
+		setup->sources ?: "10.0.2.11, '2001:db8:2::11'");
 	print_service(to, &rig.setup);
 	fprintf(to, "]\n# %u %u %u %u %u %u %u %u\n", setup->down, setup->unresolved, setup->mtu,
 		setup->ifindex, setup->tags[0].protocol, setup->tags[0].id, setup->tags[1].protocol,
 		setup->tags[1].id);
+	fprintf(to, "# %p %zu\n", (const void *)setup->macs, setup->mac_count);
 	fclose(to);
 	config_free(rig.config);
 	ring_free(ring);
@@ -222,20 +227,34 @@ static void check_backend_counter(void)
 	assert_int_equal(after->bytes, before.bytes + rig_ip_size());
 }
 
+static bool keep_piece(void *context, uint32_t ifindex, const uint8_t *frame, size_t size)
+{
+	assert_int_equal(ifindex, rig.setup.ifindex ?: RIG_INGRESS);
+	assert_in_range(rig.piece_count, 0, RIG_MAX_PIECES - 1);
+	memcpy(rig.pieces[rig.piece_count].bytes, frame, size);
+	rig.pieces[rig.piece_count++].size = size;
+	return true;
+}
+
 enum lb_outcome rig_run(void)
 {
-	struct dataplane_run run = { rig.in.bytes, rig.in.size, .out = rig.out.bytes };
+	struct dataplane_run run = { rig.in.bytes, rig.in.size, .out = rig.out.bytes,
+				     .first_buffer = rig.first_buffer };
 
 	start_if_due();
 	must(dataplane_run(rig.dataplane, &run, rig.traced ? &rig.verdict : NULL, &err));
 	rig.out.size = run.out_size;
 	rig.action = run.action;
+	rig.piece_count = 0;
+	dataplane_take_pieces(rig.dataplane, 1, keep_piece, NULL);
 	rig.outcome = risen_counter();
 	rig_check_output();
 	if (rig.backend >= 0 && !rig.service)
 		check_backend_counter();
-	if (rig.traced)
+	if (rig.traced) {
 		assert_outcome(rig.verdict.outcome, rig.outcome);
+		assert_int_equal(rig.verdict.in_pieces, rig.piece_count > 0);
+	}
 	if (rig.traced && rig.backend >= 0) {
 		assert_int_equal(rig.verdict.service, rig.service);
 		assert_int_equal(rig.verdict.backend, rig.backend);
@@ -319,8 +338,9 @@ static void open_dataplane(void)
 	CPU_ZERO(&cpus);
 	CPU_SET(sched_getcpu(), &cpus);
 	assert_int_equal(sched_setaffinity(0, sizeof(cpus), &cpus), 0);
-	must(dataplane_open(&(struct dataplane_options){ .manual_clock = true }, &rig.dataplane,
-			    &err));
+	must(dataplane_open(&(struct dataplane_options){ .manual_clock = true,
+							 .sends_pieces = rig.sends_pieces },
+			    &rig.dataplane, &err));
 }
 
 static void run_case(void **state, const struct rig_way *way, int family, bool traced)
@@ -332,6 +352,7 @@ static void run_case(void **state, const struct rig_way *way, int family, bool t
 	rig.client = family == 4 ? "198.51.100.7" : "2001:db8:1::7";
 	rig.address = family == 4 ? "192.0.2.10" : "2001:db8:ffff::10";
 	rig.row = NULL;
+	rig.first_buffer = 0;
 	SERVE();
 	((void (*)(void)) * state)();
 	rig.way = NULL;
@@ -367,8 +388,7 @@ int rig_explain(void **state)
 {
 	if (!rig.way)
 		return 0;
-	print_error("%s%s over IPv%d, IPv%d client, %s; %s\n",
-		    config_forward_names[rig.way->forward],
+	print_error("%s%s over IPv%d, IPv%d client, %s; %s\n", forward_mode(rig.way->forward)->name,
 		    rig.way->second_chance ? " with second chance" : "", rig.way->outer_family,
 		    rig.family, rig.traced ? "traced" : "not traced", rig.row ?: "");
 	print_frame("in", &rig.in);

@@ -24,6 +24,8 @@ enum {
 	RIG_BACKENDS = 5,
 	RIG_MAX_BACKENDS = 8,
 	RIG_GUE_PORT = 6081,
+	RIG_MAX_PIECES = 24,
+	RIG_INGRESS = 1, /* frames that are run arrive on the loopback device */
 };
 
 struct rig_way {
@@ -43,6 +45,9 @@ struct rig_setup {
 	unsigned int down, draining, unresolved; /* a bit for each backend */
 	uint32_t mtu, ifindex;
 	struct frame_tag tags[2]; /* of the next hops */
+	const char *sources;      /* of the tunnels, in place of the two single addresses */
+	const struct ingress_mac *macs;
+	size_t mac_count;
 };
 
 struct rig {
@@ -51,6 +56,8 @@ struct rig {
 	bool traced;
 	const char *client, *address; /* the client's and the service's, in that family */
 	const char *row;              /* a case may name its row here, for a failure's message */
+	bool sends_pieces;            /* to be set before the first case */
+	size_t first_buffer;          /* as in struct dataplane_run, until the case ends */
 	struct rig_setup setup;
 	struct config *config;
 	struct dataplane *dataplane;
@@ -63,6 +70,8 @@ struct rig {
 	struct dataplane_verdict verdict; /* if traced */
 	struct frame_view view;           /* of `out`, if it is a tunnel's or a reply */
 	struct frame_tunnel tunnel;
+	struct frame pieces[RIG_MAX_PIECES]; /* that were sent in place of `out` */
+	size_t piece_count;
 };
 
 extern struct rig rig;

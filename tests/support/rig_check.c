@@ -4,11 +4,6 @@
 
 #include "support/rig.h"
 
-/* Frames that are run arrive on the loopback device. */
-enum {
-	INGRESS_IFINDEX = 1
-};
-
 static void assert_no_fault(const char *fault)
 {
 	if (fault)
@@ -57,7 +52,9 @@ static void check_outer_header(const uint8_t *ip, int family, const struct addre
 	const struct frame_packet *outer = &rig.view.ip;
 
 	assert_int_equal(rig.view.padding, 0);
-	assert_string_equal(outer->source, outer->version == 4 ? "10.0.2.11" : "2001:db8:2::11");
+	if (!rig.setup.sources)
+		assert_string_equal(outer->source,
+				    outer->version == 4 ? "10.0.2.11" : "2001:db8:2::11");
 	assert_string_equal(outer->destination, ADDRESS_TEXT(backend));
 	assert_int_equal(outer->ttl, 64);
 	assert_int_equal(outer->tos, family == 4 ? ip[1] : (uint8_t)(ip[0] << 4 | ip[1] >> 4));
@@ -102,7 +99,8 @@ static void check_tunnel(const uint8_t *ip, int family)
 static void check_forwarded(void)
 {
 	const uint8_t *ip = rig_ip();
-	bool elsewhere = rig.setup.ifindex && rig.setup.ifindex != INGRESS_IFINDEX;
+	bool by_bond = rig.setup.mac_count && rig.setup.macs->bond == rig.setup.ifindex;
+	bool elsewhere = rig.setup.ifindex && rig.setup.ifindex != RIG_INGRESS && !by_bond;
 	size_t service = rig.out.bytes[4];
 
 	assert_int_equal(rig.action, elsewhere ? XDP_REDIRECT : XDP_TX);
@@ -112,6 +110,50 @@ static void check_forwarded(void)
 		check_l2(ip, ip[0] >> 4);
 	else
 		check_tunnel(ip, ip[0] >> 4);
+}
+
+/* The client's packet in a piece's frame. */
+static struct frame_packet open_piece(const struct frame *piece)
+{
+	assert_no_fault(frame_parse(piece->bytes, piece->size, &rig.view));
+	assert_memory_equal(piece->bytes, rig.out.bytes, rig.view.ip.bytes - piece->bytes);
+	assert_in_range(rig.view.ip.size, 0, rig.setup.mtu);
+	assert_int_equal(rig.view.padding, 0);
+	check_link_header(rig.view.ip.version);
+	if (rig.way->forward == FORWARD_L2)
+		return rig.view.ip;
+	assert_string_equal(rig.view.ip.destination, rig_backend_address(rig.backend));
+	assert_no_fault(frame_unwrap(&rig.view.ip, &rig.tunnel));
+	return rig.tunnel.inner;
+}
+
+/* In order, they hold just what the packet held. An IPv6 packet has no destination options. */
+static void check_pieces(void)
+{
+	struct frame_packet whole, piece;
+	size_t done = 0;
+	uint32_t id = 0;
+
+	assert_no_fault(frame_parse_packet(rig_ip(), rig_ip_size(), &whole));
+	for (size_t i = 0; i < rig.piece_count; i++) {
+		size_t size;
+
+		piece = open_piece(&rig.pieces[i]);
+		size = piece.bytes + piece.size - piece.transport;
+		if (!i)
+			id = whole.version == 4 || whole.id ? whole.id : piece.id;
+		assert_int_equal(piece.id, id);
+		assert_string_equal(piece.source, whole.source);
+		assert_string_equal(piece.destination, whole.destination);
+		assert_int_equal(piece.protocol, whole.protocol);
+		assert_int_equal(piece.tos, whole.tos);
+		assert_int_equal(piece.fragment_offset, whole.fragment_offset + done);
+		assert_int_equal(piece.more_fragments,
+				 whole.more_fragments || i + 1 < rig.piece_count);
+		assert_memory_equal(piece.transport, whole.transport + done, size);
+		done += size;
+	}
+	assert_int_equal(done, whole.bytes + whole.size - whole.transport);
 }
 
 /* It goes back the way it came, tags and all. Its checksums are right if the request's were. */
@@ -140,7 +182,11 @@ void rig_check_output(void)
 {
 	rig.service = rig.backend = -1;
 	rig.tunnel.hop_count = 0;
-	if (rig.outcome == LB_FORWARDED) {
+	if (rig.piece_count) {
+		assert_outcome(rig.outcome, LB_FORWARDED);
+		assert_int_equal(rig.action, XDP_DROP);
+		check_pieces();
+	} else if (rig.outcome == LB_FORWARDED) {
 		check_forwarded();
 	} else if (rig.outcome == LB_PASSED) {
 		assert_int_equal(rig.action, XDP_PASS);

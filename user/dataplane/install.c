@@ -68,10 +68,19 @@ int install_prepare(struct dataplane *dp, struct maps *next, uint32_t counters,
 	return result ? result : features_prepare(dp, next, config, err);
 }
 
+static int pin_all(const char *pin_dir, const struct maps *maps, int program, struct error *err)
+{
+	int result = bpf_prepare_pin_dir(pin_dir, err);
+
+	if (!result)
+		result = maps_pin(maps, pin_dir, err);
+	return result ? result : program_pin(program, maps, pin_dir, err);
+}
+
 static int switch_links(const char *pin_dir, const struct maps *maps, int program,
 			struct error *err)
 {
-	int result = maps_pin(maps, pin_dir, err);
+	int result = pin_all(pin_dir, maps, program, err);
 
 	return result ? result : links_update(pin_dir, program, err);
 }
@@ -88,9 +97,11 @@ static void switch_back(const struct dataplane *dp)
 
 int install_maps(struct dataplane *dp, struct maps *next, struct error *err)
 {
-	int program = program_load(next, err), result = 0;
+	int program = dp->pin_dir ? program_adopt(next, dp->pin_dir) : -ENOENT, result = 0;
 	struct error ignored;
 
+	if (program < 0)
+		program = program_load(next, err);
 	if (program < 0)
 		return program;
 	if (dp->pin_dir)
@@ -142,8 +153,6 @@ int dataplane_restore_pins(struct dataplane *dp, struct error *err)
 
 	if (!dp->pin_dir || dp->program < 0 || maps_are_pinned(&dp->maps, dp->pin_dir))
 		return 0;
-	result = bpf_prepare_pin_dir(dp->pin_dir, err);
-	if (!result)
-		result = maps_pin(&dp->maps, dp->pin_dir, err);
+	result = pin_all(dp->pin_dir, &dp->maps, dp->program, err);
 	return result ? result : 1;
 }

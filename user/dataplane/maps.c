@@ -213,7 +213,24 @@ bool maps_are_pinned(const struct maps *maps, const char *pin_dir)
 	for (size_t i = 0; i < count; i++)
 		if (pins[i].fd >= 0 && !bpf_pin_exists(pin_dir, pins[i].name))
 			return false;
-	return true;
+	return bpf_pin_exists(pin_dir, PROGRAM_PIN);
+}
+
+uint64_t maps_digest(const struct maps *maps)
+{
+	struct pin pins[MOST_PINS];
+	size_t count = list_pins(maps, pins);
+	uint64_t digest = 0;
+
+	for (size_t i = 0; i < count; i++) {
+		struct bpf_map_info info = { 0 };
+		uint32_t size = sizeof(info);
+
+		if (pins[i].fd >= 0)
+			bpf_obj_get_info_by_fd(pins[i].fd, &info, &size);
+		digest = lb_mix((digest ^ digest >> 32) + info.id);
+	}
+	return digest;
 }
 
 void maps_unpin(const char *pin_dir)
@@ -222,6 +239,7 @@ void maps_unpin(const char *pin_dir)
 
 	for (size_t count = list_pins(&(struct maps){ 0 }, pins); count;)
 		bpf_pin_remove(pin_dir, pins[--count].name);
+	bpf_pin_remove(pin_dir, PROGRAM_PIN);
 	bpf_pin_remove(pin_dir, "pinning");
 }
 

@@ -9,6 +9,8 @@
 #include "lib/error.h"
 #include "load_constants.h"
 
+#define PROGRAM_PIN "program"
+
 /* An array that user space reaches through mmap. It has no entries if it does not exist. */
 struct array_map {
 	int fd;
@@ -46,13 +48,15 @@ int maps_adopt(struct maps *maps, const char *pin_dir, struct error *err);
 int maps_complete(struct maps *maps, struct error *err);
 /* In an order that leaves a usable set if the process is killed half way. */
 int maps_pin(const struct maps *maps, const char *pin_dir, struct error *err);
-/* Whether every pin is there. */
+/* Whether every pin is there, the program's too. */
 bool maps_are_pinned(const struct maps *maps, const char *pin_dir);
 void maps_unpin(const char *pin_dir);
 /* Closes those that `kept` does not share. */
 void maps_close(struct maps *maps, const struct maps *kept);
 /* Whether a program for the one would do for the other. */
 bool maps_equal(const struct maps *a, const struct maps *b);
+/* Of which maps they are, by their ids in the kernel. */
+uint64_t maps_digest(const struct maps *maps);
 size_t maps_bytes(const struct maps *maps);
 
 /* Returns when every packet that was in the program at the call has left it. */

@@ -1,11 +1,14 @@
 #include "dataplane/program.h"
 
+#include <bpf/bpf.h>
 #include <elf.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
+#include <xxhash.h>
 
 #include "dataplane/bpf_support.h"
 #include "dataplane/counters.h"
@@ -42,10 +45,9 @@ static void list_feature_constants(const struct feature_maps *feature, uint32_t 
 	}
 }
 
-/* Works on the ELF image, since libbpf shows only an entry point's instructions before it loads. */
-static void fill_load_constants(uint8_t *image, const struct maps *maps)
+static void list_constants(const struct maps *maps, uint32_t values[LB_CONSTANTS])
 {
-	uint32_t values[LB_CONSTANTS] = {
+	const uint32_t own[LB_CONSTANTS] = {
 		[LB_CONSTANT_ARENA] = maps->arena.fd,
 		[LB_CONSTANT_ARENA_LIMIT] = maps->arena.value_size - LB_ARENA_GUARD,
 		[LB_CONSTANT_LAST_COUNTER] = counters_capacity(&maps->counters) - 1,
@@ -55,13 +57,22 @@ static void fill_load_constants(uint8_t *image, const struct maps *maps)
 		[LB_CONSTANT_BUCKETS] = maps->flows.entries,
 		[LB_CONSTANT_OLD_BUCKETS] = maps->old_flows.entries,
 	};
-	const Elf64_Ehdr *file = (const Elf64_Ehdr *)image;
-	const Elf64_Shdr *sections = (const Elf64_Shdr *)(image + file->e_shoff);
 
+	memcpy(values, own, sizeof(own));
 	flows_constants(maps, values + LB_CONSTANT_FLOWS);
 	for (size_t i = 0; i < LB_FEATURES; i++)
 		list_feature_constants(&maps->features[i],
 				       values + LB_CONSTANT_FEATURES + i * LB_FEATURE_CONSTANTS);
+}
+
+/* Works on the ELF image, since libbpf shows only an entry point's instructions before it loads. */
+static void fill_load_constants(uint8_t *image, const struct maps *maps)
+{
+	const Elf64_Ehdr *file = (const Elf64_Ehdr *)image;
+	const Elf64_Shdr *sections = (const Elf64_Shdr *)(image + file->e_shoff);
+	uint32_t values[LB_CONSTANTS];
+
+	list_constants(maps, values);
 	for (const Elf64_Shdr *section = sections; section < sections + file->e_shnum; section++) {
 		struct bpf_insn *code = (struct bpf_insn *)(image + section->sh_offset);
 
@@ -142,4 +153,49 @@ int program_load(const struct maps *maps, struct error *err)
 	balancer_bpf__destroy(object);
 	free(image);
 	return result;
+}
+
+/* Of all that makes one program differ from another. */
+static uint64_t digest_of(const struct maps *maps)
+{
+	uint32_t values[LB_CONSTANTS];
+	size_t size;
+	const void *image = balancer_bpf__elf_bytes(&size);
+
+	list_constants(maps, values);
+	values[LB_CONSTANT_ARENA] = 0; /* a descriptor */
+	return XXH3_64bits_withSeed(values, sizeof(values),
+				    XXH3_64bits_withSeed(image, size, maps_digest(maps)));
+}
+
+static uint32_t id_of(int program)
+{
+	struct bpf_prog_info info = { 0 };
+	uint32_t size = sizeof(info);
+
+	return bpf_obj_get_info_by_fd(program, &info, &size) ? 0 : info.id;
+}
+
+int program_pin(int program, const struct maps *maps, const char *pin_dir, struct error *err)
+{
+	struct lb_header *header = maps->arena.memory;
+
+	header->program_id = 0;
+	__atomic_store_n(&header->program_digest, digest_of(maps), __ATOMIC_SEQ_CST);
+	__atomic_store_n(&header->program_id, id_of(program), __ATOMIC_SEQ_CST);
+	return bpf_pin_replacing(program, pin_dir, PROGRAM_PIN, err);
+}
+
+int program_adopt(const struct maps *maps, const char *pin_dir)
+{
+	const struct lb_header *header = maps->arena.memory;
+	int program;
+
+	if (!header->program_id || header->program_digest != digest_of(maps))
+		return -ENOENT;
+	program = bpf_pin_open(pin_dir, PROGRAM_PIN);
+	if (program < 0 || id_of(program) == header->program_id)
+		return program;
+	close(program);
+	return -ENOENT;
 }
