@@ -88,6 +88,22 @@ def test_a_host_with_nothing_but_a_service_address(site):
         ("warning", "source", site.balancer.address[4])]
 
 
+def test_a_source_that_is_a_service_address(site):
+    site.balancer.start(echo(site), source=SERVICE[4])
+    assert named(faults(site.balancer, "--no-probe")) == [("warning", "source", SERVICE[4])]
+
+
+def test_the_agent_must_admit_all_of_a_source_prefix(site):
+    (backend,) = site.backends
+    site.balancer.configure(echo(site, address=SERVICE[4]), source="10.7.0.0/24")
+    backend.attach_agent("--from=10.7.0.0/25")
+    (found,) = names_and_mends(backend, [("error", "tunnel", SERVICE[4])],
+                               "--backend", "-c", site.balancer.config_path)
+    assert "--from 10.7.0.0/24" in found["fix"]
+    assert faults(backend, "--backend", "--from", "10.7.0.0/24") == []
+    assert faults(backend, "--backend", "--from", "10.7.0.0/23") != []
+
+
 def test_a_service_address_on_the_interface_fails_no_probe(site):
     balancer = site.balancer
     balancer.ip(f"address add {SERVICE[6]}/64 dev eth0 nodad",

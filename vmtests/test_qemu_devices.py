@@ -130,6 +130,16 @@ def test_a_bond_whose_mode_has_no_native_xdp(host):
     assert modes(host) == ["generic"]
 
 
+def test_a_bond_that_is_made_again_can_still_be_given_any_mode(host):
+    make_bond(host, "active-backup")
+    balance(host, ["bond0"])
+    host.run("ip link delete bond0; ip link add bond0 type bond")
+    assert modes(host) == modes(host) == []
+    host.ip("link set bond0 type bond mode balance-alb miimon 50", "link set lan0 down",
+            "link set lan0 master bond0", "link set bond0 up", "address add 10.0.2.11/24 dev bond0")
+    expect_served(host)
+
+
 def test_an_interface_in_a_vrf_has_that_table_asked(host):
     host.ip("link add outside up type dummy", "address add 10.0.2.12/24 dev outside",
             "link add red up type vrf table 10", "link set lan0 master red up",

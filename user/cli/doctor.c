@@ -22,7 +22,7 @@ static const struct cli_option port_option = { "port", 0, "PORT",
 					       "backend: where a server must listen" };
 static const struct cli_option udp_option = { "udp", 0, NULL, "backend: --port is for UDP" };
 static const struct cli_option from_option = { "from", 0, "ADDRESS",
-					       "backend: a balancer's address" };
+					       "backend: a balancer's address or prefix" };
 static const struct cli_option client_option = {
 	"client", 0, "ADDRESS", "backend: a client (one behind the default route)"
 };
@@ -121,6 +121,19 @@ static int read_address(const struct cli_args *args, const struct cli_option *op
 	return cli_has(args, option) ? cli_address(args, what, cli_value(args, option), out) : 0;
 }
 
+static int read_balancer(const struct cli_args *args, struct expected_service *expected)
+{
+	struct prefix prefix;
+
+	if (!cli_has(args, &from_option))
+		return 0;
+	if (cli_prefix(args, "--from", cli_value(args, &from_option), &prefix))
+		return EXIT_USAGE;
+	expected->balancer = prefix.address;
+	expected->balancer_host_bits = 8 * address_size(&prefix.address) - prefix.length;
+	return 0;
+}
+
 static int read_forward(const struct cli_args *args, enum config_forward *out)
 {
 	const char *text = cli_value(args, &forward_option)
@@ -144,7 +157,7 @@ static int read_expected(const struct cli_args *args, const struct nics *nics,
 	if (read_forward(args, &expected->forward) ||
 	    read_port(args, &gue_port_option, "--gue-port", &expected->gue_port) ||
 	    read_port(args, &port_option, "--port", &port->first) ||
-	    read_address(args, &from_option, "--from", &expected->balancer) ||
+	    read_balancer(args, expected) ||
 	    read_address(args, &client_option, "--client", &expected->client))
 		return EXIT_USAGE;
 	port->last = port->first;

@@ -171,7 +171,9 @@ int links_open(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFACES
 {
 	int count = open_all(pin_dir, links, true);
 
-	return count < 0 ? error_system(err, count, "cannot open the links in %s", pin_dir) : count;
+	if (count < 0)
+		error_system(err, count, "cannot open the links in %s", pin_dir);
+	return count;
 }
 
 size_t links_list(const char *pin_dir, struct link_info links[CONFIG_MAX_INTERFACES])
@@ -193,7 +195,7 @@ bool links_prune(const char *pin_dir)
 
 int links_update(const char *pin_dir, int program, struct error *err)
 {
-	struct link_info links[CONFIG_MAX_INTERFACES];
+	struct link_info links[CONFIG_MAX_INTERFACES] = { 0 };
 	int count = links_open(pin_dir, links, err), result = 0;
 
 	for (int i = 0; !result && i < count; i++)

@@ -14,11 +14,12 @@ struct expected_service {
 	const struct config_range *ports;
 	size_t port_count;
 	bool protocols[PROTOCOL_COUNT];
-	struct address balancer; /* a source of tunnels, or the gateway under NAT */
-	struct address client;   /* by default one behind the default route */
-	int outer_family;        /* of the tunnel */
-	const struct nic *nic;   /* where the traffic arrives */
-	uint32_t mtu;            /* what the balancers take the path to allow */
+	struct address balancer;    /* a source of tunnels, or the gateway under NAT */
+	uint8_t balancer_host_bits; /* where `source` is a prefix, its low bits that vary */
+	struct address client;      /* by default one behind the default route */
+	int outer_family;           /* of the tunnel */
+	const struct nic *nic;      /* where the traffic arrives */
+	uint32_t mtu;               /* what the balancers take the path to allow */
 };
 
 struct backend_host {

@@ -183,7 +183,7 @@ static void take_tapped(struct echo *echo, bool ipv6, const uint8_t *packet, siz
 static void receive(struct echo *echo, size_t index)
 {
 	uint8_t packet[LARGEST_PACKET];
-	struct sockaddr_storage from;
+	struct sockaddr_ll from = { 0 };
 	socklen_t from_size = sizeof(from);
 	ssize_t size = recvfrom(echo->sockets[index], packet, sizeof(packet), 0,
 				(struct sockaddr *)&from, &from_size);
@@ -192,7 +192,7 @@ static void receive(struct echo *echo, size_t index)
 		return;
 	if (index < TAPS)
 		take_icmp(echo, index, packet, size);
-	else if (((struct sockaddr_ll *)&from)->sll_pkttype == PACKET_HOST)
+	else if (from.sll_pkttype == PACKET_HOST)
 		take_tapped(echo, index - TAPS, packet, size);
 }
 

@@ -119,8 +119,13 @@ static void check_service(struct backend_host *host, const struct config *config
 		backend_check(host, expected);
 		return;
 	}
-	if (expected.balancer.family != own->family)
-		expected.balancer = own->family == AF_INET ? config->source4 : config->source6;
+	if (expected.balancer.family != own->family) {
+		bool ipv4 = own->family == AF_INET;
+
+		expected.balancer = ipv4 ? config->source4 : config->source6;
+		expected.balancer_host_bits =
+			ipv4 ? config->source4_host_bits : config->source6_host_bits;
+	}
 	for (size_t i = 0; i < service->address_count; i++) {
 		expected.address = service->addresses[i];
 		backend_check(host, expected);

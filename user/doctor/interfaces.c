@@ -74,25 +74,25 @@ static void report_generic(struct doctor *doctor, const struct nic *nic,
 /* True for native mode. */
 static bool check_mode(struct doctor *doctor, const struct nic *nic, const struct link_info *ours)
 {
+	bool proven = ours && ours->mode == XDP_MODE_NATIVE;
 	struct findings *out = &doctor->findings;
 	struct driver_obstacle obstacle;
 
-	if (ours && ours->mode == XDP_MODE_NATIVE) {
-		finding(out, LEVEL_OK, "mode", nic->name, "native XDP, driver %s", nic->driver);
-	} else if (doctor->config->xdp_mode == XDP_MODE_GENERIC) {
+	if (!proven && doctor->config->xdp_mode == XDP_MODE_GENERIC) {
 		finding(out, LEVEL_OK, "mode", nic->name, "generic XDP, as configured");
 		return false;
-	} else if (find_obstacle(doctor, nic, ours, &obstacle)) {
+	}
+	if (!proven && find_obstacle(doctor, nic, ours, &obstacle)) {
 		report_generic(doctor, nic, &obstacle);
 		return false;
-	} else if (nic->native_xdp == ANSWER_YES) {
+	}
+	if (proven || nic->native_xdp == ANSWER_YES)
 		finding(out, LEVEL_OK, "mode", nic->name, "native XDP, driver %s", nic->driver);
-	} else {
+	else
 		finding(out, LEVEL_NOTE, "mode", nic->name,
 			"this kernel does not tell whether the driver (%s) has native XDP; `run` "
 			"will",
 			nic->driver);
-	}
 	return true;
 }
 

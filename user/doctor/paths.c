@@ -170,6 +170,24 @@ static void check_source(struct survey *survey, const struct config_service *ser
 	finding_fix(out, "ip address add OWN_ADDRESS/LENGTH dev %s", SHELL_WORD(nic->name));
 }
 
+static void check_given_source(struct survey *survey, const struct config_service *service,
+			       const struct next_hop *hop)
+{
+	const struct config *config = survey->doctor->config;
+	const struct address *given =
+		hop->source.family == AF_INET ? &config->source4 : &config->source6;
+
+	if (!forward_mode(service->forward)->tunnel ||
+	    !routes_is_service(survey->doctor->routes, given) ||
+	    !is_news(survey, &(struct topic){ TOPIC_SOURCE, .address = *given }))
+		return;
+	finding(&survey->doctor->findings, LEVEL_WARNING, "source", ADDRESS_TEXT(given),
+		"is the file's `source` and a service address too; backends hold it, and may "
+		"refuse tunnels from it");
+	finding_fix(&survey->doctor->findings,
+		    "ringlb reload  # after giving `source` another address");
+}
+
 static void check_backend(struct survey *survey, const struct config_service *service,
 			  const struct config_backend *backend)
 {
@@ -189,6 +207,7 @@ static void check_backend(struct survey *survey, const struct config_service *se
 	routes_next_hop(survey->doctor->routes, doctor->config, service, backend, &hop);
 	check_egress(survey, service, backend, &hop);
 	check_source(survey, service, backend);
+	check_given_source(survey, service, &hop);
 	nic = nics_find(&doctor->nics, routes_device(survey->doctor->routes, backend));
 	if (nic)
 		check_mtu(survey, nic, hop.mtu,

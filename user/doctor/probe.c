@@ -78,6 +78,7 @@ static const char *true_name(const struct round *round, const struct config_serv
 static void send_to_backend(const struct round *round, const struct config_service *service,
 			    const struct config_backend *backend)
 {
+	const struct config *config = round->doctor->config;
 	char more[128] = "", *to = more;
 	struct next_hop hop;
 
@@ -88,7 +89,7 @@ static void send_to_backend(const struct round *round, const struct config_servi
 			    config_check_port(service, backend), ADDRESS_TEXT(&backend->address));
 		return;
 	}
-	routes_next_hop(round->routes, round->doctor->config, service, backend, &hop);
+	routes_next_hop(round->routes, config, service, backend, &hop);
 	if (service->health.type != CHECK_PING)
 		to += sprintf(to, " --port %u%s", service->health.port,
 			      service->health.type == CHECK_TCP ? "" : " --udp");
@@ -96,7 +97,10 @@ static void send_to_backend(const struct round *round, const struct config_servi
 	    service->gue_port != CONFIG_DEFAULT_GUE_PORT)
 		to += sprintf(to, " --gue-port %u", service->gue_port);
 	if (forward_mode(service->forward)->tunnel)
-		sprintf(to, " --from %s", ADDRESS_TEXT(&hop.source));
+		sprintf(to, " --from %s",
+			SOURCE_TEXT(&hop.source, hop.source.family == AF_INET
+							 ? config->source4_host_bits
+							 : config->source6_host_bits));
 	finding_fix(&round->doctor->findings,
 		    "ringlb doctor --backend --address %s --forward %s%s  # on %s",
 		    ADDRESS_TEXT(&service->addresses[0]), forward_mode(service->forward)->name,

@@ -17,12 +17,19 @@ static bool has_address(const struct agent_config *agent, const struct address *
 	return false;
 }
 
-static bool covers(const struct prefix *prefix, const struct address *address)
+const char *doctor_source_text(const struct address *first, uint8_t host_bits,
+			       char text[PREFIX_TEXT_SIZE])
 {
-	for (int bit = 0; bit < prefix->length; bit++)
-		if ((prefix->address.bytes[bit / 8] ^ address->bytes[bit / 8]) & 0x80 >> bit % 8)
-			return false;
-	return true;
+	const struct prefix prefix = { *first, 8 * address_size(first) - host_bits };
+
+	return host_bits ? prefix_format(&prefix, text) : address_format(first, text);
+}
+
+static bool covers(const struct prefix *prefix, const struct expected_service *expected)
+{
+	return prefix_contains(prefix, &expected->balancer) &&
+	       prefix->length + expected->balancer_host_bits <=
+		       8 * (int)address_size(&expected->balancer);
 }
 
 /* Where the balancer is unknown, any prefix of the tunnel's family will do. */
@@ -30,7 +37,7 @@ static bool has_source(const struct agent_config *agent, const struct expected_s
 {
 	for (size_t i = 0; i < agent->source_count; i++)
 		if (agent->sources[i].address.family == expected->outer_family &&
-		    (!expected->balancer.family || covers(&agent->sources[i], &expected->balancer)))
+		    (!expected->balancer.family || covers(&agent->sources[i], expected)))
 			return true;
 	return false;
 }
@@ -69,15 +76,10 @@ static void add_port(json_t *options, uint16_t port)
 
 static void add_present(json_t *options, const struct agent_config *agent)
 {
-	char prefix[ADDRESS_TEXT_SIZE + 4];
-
 	for (size_t i = 0; i < agent->address_count; i++)
 		add_option(options, "address", ADDRESS_TEXT(&agent->addresses[i]));
-	for (size_t i = 0; i < agent->source_count; i++) {
-		snprintf(prefix, sizeof(prefix), "%s/%u", ADDRESS_TEXT(&agent->sources[i].address),
-			 agent->sources[i].length);
-		add_option(options, "from", prefix);
-	}
+	for (size_t i = 0; i < agent->source_count; i++)
+		add_option(options, "from", PREFIX_TEXT(&agent->sources[i]));
 	for (size_t i = 0; i < agent->gue_port_count; i++)
 		add_port(options, agent->gue_ports[i]);
 }
@@ -91,7 +93,9 @@ static void add_needed(json_t *options, const struct agent_config *agent,
 	add_option(options, "address", ADDRESS_TEXT(&expected->address));
 	if (!has_source(agent, expected))
 		add_option(options, "from",
-			   expected->balancer.family ? ADDRESS_TEXT(&expected->balancer) : unknown);
+			   expected->balancer.family
+				   ? SOURCE_TEXT(&expected->balancer, expected->balancer_host_bits)
+				   : unknown);
 	if (forward_mode(expected->forward)->over_udp)
 		add_port(options, expected->gue_port);
 }
@@ -153,7 +157,8 @@ static void check_agent(struct backend_host *host, const struct agent_report *re
 	} else if (!has_source(agent, expected)) {
 		finding(out, LEVEL_ERROR, "tunnel", address, "the agent on %s has no --from for %s",
 			name,
-			expected->balancer.family           ? ADDRESS_TEXT(&expected->balancer)
+			expected->balancer.family
+				? SOURCE_TEXT(&expected->balancer, expected->balancer_host_bits)
 			: expected->outer_family == AF_INET ? "IPv4 tunnels"
 							    : "IPv6 tunnels");
 	} else if (!has_port(agent, expected)) {

@@ -2,7 +2,9 @@
 
 #include <errno.h>
 #include <linux/fib_rules.h>
+#include <netinet/icmp6.h>
 #include <netinet/in.h>
+#include <netinet/ip_icmp.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/param.h>
@@ -77,15 +79,24 @@ static int add_rule(struct cover *cover, struct rule rule)
 	return result == -EEXIST ? 0 : result;
 }
 
-/* A closed UDP port is answered by ICMP, which rules can tell apart only by its source. */
+/* A closed UDP port is answered by ICMP. The kernel keeps that message's type and code where it
+ * keeps a destination port, so a rule can pick it out and leave pings alone. */
+static struct rule port_unreachable(const struct address *address)
+{
+	bool ipv4 = address->family == AF_INET;
+	uint16_t kind = ipv4 ? ICMP_DEST_UNREACH << 8 | ICMP_PORT_UNREACH
+			     : ICMP6_DST_UNREACH << 8 | ICMP6_DST_UNREACH_NOPORT;
+
+	return (struct rule){ address->family, ipv4 ? IPPROTO_ICMP : IPPROTO_ICMPV6,
+			      .from = *address, .to_ports = { kind, kind } };
+}
+
 static int cover_address(struct cover *cover, const struct config_service *service,
 			 const struct address *address)
 {
-	uint8_t icmp = address->family == AF_INET ? IPPROTO_ICMP : IPPROTO_ICMPV6;
-	int result = 0;
+	int result =
+		service->protocols[PROTOCOL_UDP] ? add_rule(cover, port_unreachable(address)) : 0;
 
-	if (service->protocols[PROTOCOL_UDP])
-		result = add_rule(cover, (struct rule){ address->family, icmp, .from = *address });
 	for (size_t i = 0; !result && service->protocols[PROTOCOL_TCP] && i < service->port_count;
 	     i++)
 		result = add_rule(cover,
@@ -115,9 +126,11 @@ static int cover_backend(struct cover *cover, const struct config_service *servi
 			 const struct config_backend *backend)
 {
 	uint16_t port = config_backend_port(service, backend);
+	struct config_range ports = { port ?: service->ports[0].first,
+				      port ?: service->ports[service->port_count - 1].last };
 	struct rule below = { backend->address.family, IPPROTO_TCP, .to = backend->address,
-			      .to_ports = { port, port } },
-		    above = below;
+			      .to_ports = ports };
+	struct rule above = below;
 	int result = 0;
 
 	below.from_ports = (struct config_range){ IPPORT_RESERVED, cover->host_ports.first - 1 };

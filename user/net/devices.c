@@ -2,6 +2,7 @@
 
 #include <arpa/inet.h>
 #include <errno.h>
+#include <linux/if.h>
 #include <net/if_arp.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -72,7 +73,8 @@ static void parse_device(const struct nlmsghdr *message, struct device *device)
 	device->loopback = link->ifi_type == ARPHRD_LOOPBACK;
 	device->master = netlink_u32(link_attribute(message, IFLA_MASTER));
 	device->up = link->ifi_flags & IFF_UP;
-	device->running = link->ifi_flags & IFF_RUNNING;
+	/* IFF_RUNNING may follow the carrier a second late. */
+	device->running = (link->ifi_flags & (IFF_LOWER_UP | IFF_DORMANT)) == IFF_LOWER_UP;
 	device->present = message->nlmsg_type == RTM_NEWLINK;
 	parse_kind(message, device);
 }

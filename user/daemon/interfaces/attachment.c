@@ -1,4 +1,4 @@
-#include "daemon/attachment.h"
+#include "daemon/interfaces/attachment.h"
 
 #include <errno.h>
 #include <stdio.h>
