@@ -60,7 +60,7 @@ enum request_command {
 struct request {
 	enum request_command command;
 	char service[CONFIG_NAME_SIZE], name[CONFIG_NAME_SIZE];
-	char interface[IF_NAMESIZE];
+	char interface[128];    /* an alternative name may be that long */
 	struct address address; /* of a backend, which is sent as ADDRESS or ADDRESS:PORT */
 	uint16_t port;
 	int32_t weight;

@@ -1,4 +1,7 @@
 /* Keeps the wanted interfaces attached, and carries out `attach` and `detach`. */
+#include <errno.h>
+#include <string.h>
+
 #include "daemon/state.h"
 
 struct links {
@@ -61,6 +64,11 @@ int request_attach(struct daemon *daemon, const struct request *request,
 	struct error notice;
 	int result = interfaces_add(&daemon->interfaces, request->interface, &notice, err);
 
+	if (result == -ENODEV && strlen(request->interface) >= IF_NAMESIZE)
+		return error_set(err, result,
+				 "%s: no such interface; a name has at most %d bytes, unless `ip "
+				 "link` shows it as an altname",
+				 request->interface, IF_NAMESIZE - 1);
 	if (result)
 		return result;
 	if (*notice.text)
