@@ -64,6 +64,9 @@ $(O)/user/%.o: user/%.c | $(SKELETONS)
 	$(call step,CC)
 	$(Q)$(CC) $(USER_FLAGS) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) -MD -MP -c $< -o $@
 
+# The compiler does not list what .incbin reads.
+$(O)/user/daemon/page/assets.o: $(wildcard user/daemon/page/assets/*)
+
 $(O)/libringlb.a: $(filter-out %/cli/main.o,$(OBJECTS))
 	$(call step,AR)
 	$(Q)rm -f $@ && $(AR) rcs $@ $^
