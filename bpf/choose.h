@@ -2,7 +2,7 @@
 #pragma once
 
 #include "match.h"
-#include "track.h"
+#include "persist.h"
 
 LB_INLINE __u64 flow_hash(const struct lb_hash_key *key, const struct lb_flow *flow, __u16 port)
 {
@@ -48,51 +48,179 @@ LB_INLINE bool is_tracked(const struct lb_service *service, const struct lb_deci
 	return decision->watched | service->always[protocol];
 }
 
-LB_INLINE __u32 base_slot(const struct lb_service *service, const struct lb_flow *flow,
-			  const struct lb_decision *decision)
+LB_INLINE __u32 base_slot(const struct lb_service *service, const struct lb_flow *flow, __u32 slot)
 {
 	const struct lb_geometry *base = &service->base_geometry;
 
 	if (RARELY(~service->tag_mask))
 		return lb_slot(flow_hash(&base->key, flow, flow->client_port & base->port_mask),
 			       base->size);
-	return decision->slot;
+	return slot;
 }
 
-/* After choose_owner(). */
+/* Whether a flow with no record is to get one, where no running watch asks for it. */
+LB_INLINE bool wants_record(const struct lb_service *service, __u32 seat, enum lb_protocol protocol)
+{
+	__u32 always = service->always[protocol];
+
+	return always & LB_TRACKS_ALL ||
+	       (always & LB_OBSERVED && (!service->observed || service->observed == seat));
+}
+
+/* What is to become of a flow with no record, in the 32 bits that a step can return. */
+union flow_plan {
+	struct {
+		__u32 seat : 14;
+		__u32 base : 14; /* where it goes if it cannot be recorded; or nobody */
+		__u32 need : 2;  /* enum record_need */
+		__u32 repeats_default : 1;
+		__u32 is_recorded : 1;
+	};
+	int packed;
+};
+
+LB_INLINE enum record_need need_of(const struct lb_service *service, __u32 watch, __u32 given)
+{
+	__u32 always = service->always[number_in(given) & LB_UDP], base = watch >> LB_COHORT_BITS;
+
+	if (number_in(given) & TRACK_OPENS &&
+	    (base ? base != seat_in(given)
+		  : always & LB_LINGERS && SERVICE_USES(service, LB_FEATURE_PERSISTENCE)))
+		return RECORD_NEEDED;
+	return watch || always & LB_TRACKS_ALL ? RECORD_WANTED : RECORD_OPTIONAL;
+}
+
+/* A packet with no record goes to the base of a running watch, unless it is a SYN. */
+LB_STEP plan_unknown(__u32 offset, const struct lb_flow *flow, __u32 slot, __u32 given)
+{
+	__u32 event = number_in(given), protocol = event & LB_UDP, watch;
+	union flow_plan plan = { .seat = seat_in(given) };
+	const struct lb_service *service;
+
+	if (!flow || !ARENA_FIND(offset, &service))
+		return plan.packed;
+	watch = running_watch(service, base_slot(service, flow, slot), protocol);
+	if (!seat_keeps(service, watch >> LB_COHORT_BITS, protocol))
+		watch &= LB_COHORT_MASK;
+	plan.base = watch >> LB_COHORT_BITS;
+	plan.need = need_of(service, watch, given);
+	if (plan.base && !(event & TRACK_OPENS))
+		plan.seat = plan.base;
+	plan.repeats_default = !(event & TRACK_CLOSES) && (plan.need == RECORD_OPTIONAL ||
+							   (plan.base && !(event & TRACK_OPENS)));
+	plan.is_recorded = plan.seat && !(event & (TRACK_ONLY_ASKS | TRACK_RESETS)) &&
+			   (watch || wants_record(service, plan.seat, protocol));
+	return plan.packed;
+}
+
+/* For a flow with no record. Gives the seat with the enum lb_choice, which is LB_CHOICE_RECORD if
+ * the flow has turned out to be established. */
+LB_INLINE __u32 choose_unknown(const struct lb_service *service, const struct lb_flow *flow,
+			       __u64 tag, __u32 given)
+{
+	union flow_plan plan = { .packed = plan_unknown(arena_offset(service), flow,
+							tag & LB_SLOT_MASK, given) };
+	__u32 result = RECORD_SHED, seat;
+
+	OPAQUE(given); /* this and the next keep their parts off the stack */
+	if (plan.is_recorded)
+		result = record_insert(
+			tag,
+			lb_state(tick_now(), service->id, plan.seat,
+				 plan.repeats_default * LB_DEFAULT |
+					 phase_after(number_in(given), LB_STAGE_ONCE)),
+			flow, plan.need);
+	OPAQUE(plan.packed);
+	/* Without a record, the packets after a SYN will go to the base, so it must too. */
+	seat = result == RECORD_NO_ROOM && plan.base ? plan.base : plan.seat;
+	if (number_in(given) & LB_UDP && plan.is_recorded && plan.need != RECORD_OPTIONAL &&
+	    result != RECORD_CONFIRMED)
+		count_opened(backend_at(service, seat));
+	if (seat != seat_in(given))
+		return seat_with(seat, LB_CHOICE_BASE);
+	return seat_with(seat, result == RECORD_CONFIRMED ? LB_CHOICE_RECORD : LB_CHOICE_NEW);
+}
+
+/* Given the seat that a new flow gets with the event. Gives the seat with the enum lb_choice. */
+LB_STEP choose_by_flow(__u32 offset, const struct lb_flow *flow, __u32 slot, __u32 given)
+{
+	const struct lb_service *service;
+	int place = NO_PLACE, known = 0;
+	__u64 tag;
+
+	if (!flow || !ARENA_FIND(offset, &service))
+		return seat_with(seat_in(given), LB_CHOICE_NEW);
+	tag = flow_tag(flow, slot);
+	if (!(number_in(given) & TRACK_ABSENT))
+		place = record_locate(service, tag);
+	if (place >= 0)
+		known = track_known(place, tag, arena_offset(service), given, flow);
+	return known ?: (int)choose_unknown(service, flow, tag, given);
+}
+
+LB_INLINE enum client_event client_event_of(__u32 event, enum lb_choice choice)
+{
+	if (event & (TRACK_ONLY_ASKS | TRACK_CLOSES))
+		return event & TRACK_ONLY_ASKS ? CLIENT_ONLY_ASKS : CLIENT_LEAVES;
+	return choice == LB_CHOICE_RECORD ? CLIENT_CONNECTED : CLIENT_TRIES;
+}
+
+/* After choose_owner(). A persistent client's backend stands in for the owner, except for flows
+ * that may be older than persistence itself. */
 LB_INLINE void choose_tracked(const struct lb_service *service, const struct lb_flow *flow,
 			      __u32 event, struct lb_decision *decision)
 {
-	__u64 tag = flow_tag(flow, decision->slot);
-	union track_result result = { .packed = track_flow(tag, arena_offset(service),
-							   base_slot(service, flow, decision),
-							   decision->owner, event) };
+	__u32 seat = decision->owner, chosen;
 
-	decision->seat = result.seat;
-	decision->choice = result.choice;
-	if (result.needs_record && !track_record(service, tag, result.seat, event)) {
-		decision->seat = result.fallback;
-		decision->choice =
-			result.fallback == decision->owner ? LB_CHOICE_NEW : LB_CHOICE_BASE;
-	}
+	if (SERVICE_USES(service, LB_FEATURE_PERSISTENCE) &&
+	    (event & TRACK_OPENS || !(service->always[event & LB_UDP] & LB_LINGERS)))
+		seat = persist(service, flow, seat, CLIENT_ONLY_ASKS);
+	chosen =
+		choose_by_flow(arena_offset(service), flow, decision->slot, seat_with(seat, event));
+	decision->seat = seat_in(chosen);
+	decision->choice = number_in(chosen);
+	if (SERVICE_USES(service, LB_FEATURE_PERSISTENCE))
+		persist(service, flow, decision->seat, client_event_of(event, decision->choice));
 }
 
-/* After choose_slot(), for the plain path. It settles most packets with no call: sets the seat, and
- * the owner if the service has hops. False leaves the packet to choose_owner() and
- * choose_tracked(). */
-LB_INLINE bool choose_quickly(const struct lb_service *service, const struct lb_flow *flow,
-			      __u32 event, struct lb_decision *decision)
+/* Under a flood, for a flow that has no record and no empty place. */
+LB_INLINE bool choose_shed(const struct lb_service *service, __u64 tag, __u32 event,
+			   struct lb_decision *decision)
 {
-	enum lb_protocol protocol = event & LB_UDP;
-
-	if (!service->always[protocol] || service->hops) {
-		if (RARELY(!choose_owner(service, decision)))
-			return false;
-		if (!is_tracked(service, decision, protocol))
-			return true;
-	}
-	if (RARELY(event != protocol))
+	if (!(service->always[event & LB_UDP] & LB_TRACKS_ALL) || event & TRACK_CLOSES ||
+	    SERVICE_USES(service, LB_FEATURE_PERSISTENCE) || !choose_owner(service, decision) ||
+	    (decision->watched && service->use_base[event & LB_UDP]) ||
+	    !shed_first_packet(tag, event & TRACK_OPENS))
 		return false;
-	decision->seat = track_unchanged(service, flow_tag(flow, decision->slot), protocol);
-	return decision->seat;
+	if (event & LB_UDP)
+		count_opened(backend_at(service, decision->seat));
+	else
+		report_missed(service->id);
+	return true;
+}
+
+/* After choose_slot(), for the plain path. It settles most packets with no call, and then gives
+ * GLANCE_UNCHANGED with the seat set. */
+LB_INLINE enum track_glance choose_quickly(const struct lb_service *service,
+					   const struct lb_flow *flow, __u32 event,
+					   struct lb_decision *decision)
+{
+	__u64 tag = flow_tag(flow, decision->slot);
+	__u32 seat;
+	enum track_glance glance = track_glance(service, tag, event, &seat);
+
+	if (glance == GLANCE_UNCHANGED)
+		decision->seat = seat;
+	if (glance == GLANCE_FULL && choose_shed(service, tag, event, decision))
+		return GLANCE_UNCHANGED;
+	return glance;
+}
+
+/* Whether the flow has been seen before, as far as a quick look can tell. It changes nothing. */
+LB_INLINE bool flow_is_known(const struct lb_service *service, const struct lb_flow *flow)
+{
+	__u64 tag = flow_tag(flow, 0);
+	__u32 seat;
+
+	return track_glance(service, tag, TRACK_ONLY_ASKS, &seat) < GLANCE_ABSENT || was_noted(tag);
 }

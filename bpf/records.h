@@ -1,93 +1,85 @@
-/* Finds and inserts flow records; include/flow_table.h has the layout. */
+/* Finds, changes and frees flow records; include/flow_table.h has the layout. */
 #pragma once
 
 #include "maps.h"
 
-/* How readily a record gives way to a new one. Within a rank the oldest goes first. */
-enum record_rank {
-	RANK_KEPT,
-	RANK_CLOSING, /* gives way to anything but a SYN */
-	RANK_SYN,
-	RANK_CLOSED, /* closing, and silent for CLOSED_TICKS */
-	RANK_FREE,
-};
+#define FLOW_CONSTANT(which) LOAD_CONSTANT(LB_CONSTANT_FLOWS + (which))
 
 enum {
-	CLOSED_TICKS = 60000,
-	AGE_BITS = 24,
-	WAY_BITS = 2,
+	NO_PLACE = -1
 };
 
-LB_INLINE struct lb_record *bucket_find(struct lb_bucket *bucket, __u64 tag, __u64 mask)
+LB_INLINE void *flow_line(__u32 line)
 {
-#pragma unroll
-	for (int way = 0; way < LB_WAYS; way++)
-		if (!((ONCE(bucket->way[way].tag) ^ tag) & mask))
-			return &bucket->way[way];
-	return NULL;
+	return bpf_map_lookup_elem(&flows, &line);
 }
 
-/* The same with no branch for each way, which most packets would mispredict. It pays for a bucket
- * in the cache; for one in memory, a guess that lets the CPU run ahead is worth more. */
-LB_INLINE struct lb_record *bucket_find_cached(struct lb_bucket *bucket, __u64 tag, __u64 mask)
+/* Sets a pointer to one item of a part of the table; `size` divides a line. */
+LB_INLINE bool flow_item(__u64 first_line, __u64 index, __u32 size, void **out)
 {
-	__u64 missed = ~0ULL, before = 0;
-	struct lb_record *record;
+	__u8 *line = flow_line(first_line + index / (LB_LINE / size));
 
-#pragma unroll
-	for (int way = 0; way < LB_WAYS - 1; way++) {
-		__u64 difference = (ONCE(bucket->way[way].tag) ^ tag) & mask;
-		__u64 differs = difference | -difference; /* in the top bit */
-
-		OPAQUE(differs); /* else clang makes a branch of it after all */
-		missed &= differs;
-		before += missed >> 63;
-	}
-	record = &bucket->way[before];
-	return (ONCE(record->tag) ^ tag) & mask ? NULL : record;
+	if (RARELY(!line))
+		return false;
+	OPAQUE(index);
+	*out = line + index % (LB_LINE / size) * size;
+	return true;
 }
 
-/* The record may be empty or dead. Each index is worked out afresh, which is cheaper than keeping
- * its parts. */
-LB_INLINE struct lb_record *table_find(bool old, __u64 tag, __u64 mask)
-{
-#pragma unroll
-	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		struct lb_bucket *bucket;
-		struct lb_record *record;
-		__u32 index;
+#define FLOW_ITEM(part, index, out)                                                                \
+	flow_item(FLOW_CONSTANT(part), index, sizeof(**(out)), (void **)(out))
 
-		OPAQUE(tag);
-		index = lb_bucket_index(tag, probe,
-					old ? LOAD_CONSTANT(LB_CONSTANT_OLD_BUCKETS)
-					    : LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
-		bucket = bpf_map_lookup_elem(old ? (void *)&old_flows : &flows, &index);
-		if (RARELY(!bucket))
-			return NULL;
-		record = probe ? bucket_find(bucket, tag, mask)
-			       : bucket_find_cached(bucket, tag, mask);
-		if (record)
-			return record;
-	}
-	return NULL;
+LB_INLINE bool record_at(__u64 place, struct lb_record **record)
+{
+	return flow_item(0, place, sizeof(**record), (void **)record);
 }
 
-LB_INLINE struct lb_record *record_find(__u64 tag, __u64 mask)
+LB_INLINE __u64 group_of(__u64 tag, __u32 probe)
 {
-	struct lb_record *record = table_find(false, tag, mask);
-
-	if (!record && LOAD_CONSTANT(LB_CONSTANT_OLD_BUCKETS))
-		record = table_find(true, tag, mask);
-	return record;
+	return lb_group_index(tag, probe, FLOW_CONSTANT(LB_FRONT_GROUPS),
+			      FLOW_CONSTANT(LB_MAIN_GROUPS));
 }
 
-LB_INLINE __u32 idle_ticks(__u64 state)
+LB_INLINE __u64 group_marks(__u64 group)
 {
-	__u64 service = lb_state_service(state);
-	__u64 protocol = lb_state_protocol(state);
+	__u64 *marks;
+
+	return FLOW_ITEM(LB_MARKS_AT, group, &marks) ? ONCE(*marks) : 0;
+}
+
+LB_INLINE __u64 flow_tag(const struct lb_flow *flow, __u32 slot)
+{
+	return lb_flow_tag(&arena()->secret, flow) | slot;
+}
+
+LB_INLINE __u64 tick_now(void)
+{
+	return clock_now() >> LB_TICK_SHIFT;
+}
+
+LB_INLINE struct lb_tracked *tracked_of(__u64 service_id)
+{
+	return (struct lb_tracked *)ARENA_FIELD(tracked) + (service_id & (LB_SERVICE_IDS - 1));
+}
+
+/* With no branch on the state, so that the verifier sees one way through a group of records. */
+LB_INLINE __u32 record_idle_ticks(__u64 state)
+{
+	__u64 service = lb_state_service(state), protocol = lb_state_protocol(state);
+	__u32 ticks, is_client;
 
 	OPAQUE(protocol);
-	return arena()->idle_ticks[service][protocol & 1];
+	ticks = arena()->idle_ticks[service][protocol & 1];
+	if (!FEATURE_ON(LB_FEATURE_PERSISTENCE))
+		return ticks;
+	is_client = (lb_state_kind(state) + 1) >> 2;
+	OPAQUE(is_client);
+	return ticks + is_client * (tracked_of(service)->client_ticks - ticks);
+}
+
+LB_INLINE bool record_is_dead(__u64 state, __u64 tick)
+{
+	return lb_state_age(state, tick) > lb_lifetime(record_idle_ticks(state));
 }
 
 LB_INLINE bool record_swap(struct lb_record *record, __u64 from, __u64 to)
@@ -95,128 +87,129 @@ LB_INLINE bool record_swap(struct lb_record *record, __u64 from, __u64 to)
 	return __sync_val_compare_and_swap(&record->state, from, to) == from;
 }
 
-/* Rank and age in one number; 0 if the record stays. */
-LB_INLINE int record_weakness(__u64 state, __u64 tick, __u32 for_syn)
-{
-	__s64 age = lb_state_age(state, tick);
-	enum lb_phase phase = lb_state_phase(state);
-	enum record_rank rank;
-
-	if (!state || age > lb_lifetime(idle_ticks(state)))
-		return RANK_FREE << AGE_BITS;
-	if (phase == LB_PHASE_SYN)
-		rank = RANK_SYN;
-	else if (phase == LB_PHASE_CLOSING && age > CLOSED_TICKS)
-		rank = RANK_CLOSED;
-	else if (phase == LB_PHASE_CLOSING && !for_syn)
-		rank = RANK_CLOSING;
-	else
-		return RANK_KEPT;
-	if (age < 0)
-		age = 0;
-	return rank << AGE_BITS | (age >> AGE_BITS ? (1 << AGE_BITS) - 1 : age);
-}
-
-/* Where a new record is to go. */
-struct record_place {
-	__u32 bucket, way;
+/* A record as it was read. */
+struct found_record {
+	struct lb_record *record;
+	__u64 place, state;
 };
 
-LB_INLINE bool find_empty_place(__u64 tag, struct record_place *place)
+/* The tag is read after the state, so that both are of one flow. */
+LB_INLINE bool record_is_of(__u64 tag, __u64 mask, struct found_record *found)
 {
-#pragma unroll
-	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
-		const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
-
-		place->bucket = index;
-		if (!bucket)
-			return false;
-#pragma unroll
-		for (__u32 way = 0; way < LB_WAYS; way++)
-			if (!ONCE(bucket->way[way].state)) {
-				place->way = way;
-				return true;
-			}
-	}
-	return false;
+	if (!record_at(found->place, &found->record))
+		return false;
+	found->state = ONCE(found->record->state);
+	return !((ONCE(found->record->tag) ^ tag) & mask) && lb_state_seat(found->state);
 }
 
-/* The greatest weakness in a bucket, and below it that record's way. */
-LB_STEP bucket_weakest(__u32 index, __u64 tick, __u32 for_syn)
+/* Gives the place of a record that has the tag in the bits of `mask`, or NO_PLACE. */
+LB_STEP record_find(__u64 tag, __u64 mask)
 {
-	const struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &index);
-	int weakest = 0;
+	struct found_record found;
 
-	if (!bucket)
-		return 0;
-#pragma unroll
-	for (int way = 0; way < LB_WAYS; way++) {
-		int weakness = record_weakness(ONCE(bucket->way[way].state), tick, for_syn)
-				       << WAY_BITS |
-			       way;
-
-		if (weakness > weakest)
-			weakest = weakness;
-	}
-	return weakest;
-}
-
-LB_INLINE bool find_weakest_place(__u64 tag, __u64 state, struct record_place *place)
-{
-	int weakest = 0;
-
-#pragma unroll
+#pragma nounroll
 	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		__u32 index = lb_bucket_index(tag, probe, LOAD_CONSTANT(LB_CONSTANT_BUCKETS));
-		int weakness = bucket_weakest(index, lb_state_tick(state),
-					      lb_state_phase(state) == LB_PHASE_SYN);
+		__u64 group, set;
 
-		if (weakness > weakest) {
-			weakest = weakness;
-			*place = (struct record_place){ index, weakness };
+		OPAQUE(tag); /* keeps what follows from it off the stack */
+		group = group_of(tag, probe);
+		set = lb_places_marked(group_marks(group), lb_mark(tag));
+#pragma nounroll
+		for (int tried = 0; set && tried < LB_GROUP; tried++, set &= set - 1) {
+			found.place = group * LB_GROUP + lb_first_place(set);
+			if (record_is_of(tag, mask, &found))
+				return found.place;
 		}
 	}
-	return weakest >> WAY_BITS;
+	return NO_PLACE;
 }
 
-/* While its tag is written the record names nobody, so no reader pairs one flow's tag with
- * another's backend. False if the record has become one that stays. */
-LB_INLINE bool record_claim(struct record_place place, __u64 tag, __u64 state, __u64 tick)
+LB_INLINE void record_write_key(__u64 place, const struct lb_flow *flow)
 {
-	__u32 key = place.bucket;
-	struct lb_bucket *bucket = bpf_map_lookup_elem(&flows, &key);
-	struct lb_record *record;
-	__u64 old, way = place.way;
+	struct lb_key *key;
+	__u32 *ports;
 
-	if (!bucket)
+	if (FLOW_ITEM(LB_KEYS_AT, place, &key))
+		*key = lb_key_of(flow);
+	if (flow->family == 6 && FLOW_ITEM(LB_PORTS_AT, place, &ports))
+		*ports = lb_key_ports(flow);
+}
+
+/* After the record has changed. The daemon takes the two marks in the other order. */
+LB_INLINE void record_tell_peers(__u64 place)
+{
+	__u64 *word;
+	__u8 *line;
+
+	if (FLOW_ITEM(LB_NEWS_AT, place / 64, &word))
+		__sync_fetch_and_or(word, 1ULL << place % 64);
+	if (FLOW_ITEM(LB_NEWS_LINES_AT, place / (8UL * LB_LINE), &line) && !ONCE(*line))
+		ONCE(*line) = 1;
+}
+
+/* A change of time alone is news once in each of some periods, which the tag staggers. */
+LB_INLINE bool is_news(const struct found_record *found, __u64 to)
+{
+	__u64 from = found->state, offset = found->record->tag >> 40;
+	__u32 period = record_idle_ticks(to) >> LB_NEWS_SHIFT | 1;
+
+	if (lb_state_on_probation(to))
 		return false;
-	OPAQUE(way);
-	record = &bucket->way[way & (LB_WAYS - 1)];
-	old = ONCE(record->state);
-	if (old && !record_weakness(old, tick, lb_state_phase(state) == LB_PHASE_SYN))
+	return lb_states_differ(from, to) || ((from >> LB_SEEN_SHIFT) + offset) / period !=
+						     ((to >> LB_SEEN_SHIFT) + offset) / period;
+}
+
+/* Does nothing if somebody else has changed the record meanwhile. */
+LB_INLINE void record_change(const struct found_record *found, __u64 to, const struct lb_flow *flow)
+{
+	if (!record_swap(found->record, found->state, to | LB_KEYED))
+		return;
+	if (RARELY(!(found->state & LB_KEYED)))
+		record_write_key(found->place, flow);
+	if (RARELY(arena()->sharing) && is_news(found, to | LB_KEYED))
+		record_tell_peers(found->place);
+}
+
+/* Puts another flow's record in its place or, with a `state` of 0, none. While the tag is written
+ * the record names nobody, so no reader pairs one flow's tag with another's backend. */
+LB_INLINE bool record_replace(const struct found_record *found, __u64 tag, __u64 state, __u64 tick)
+{
+	__u8 *mark;
+
+	if (!FLOW_ITEM(LB_MARKS_AT, found->place, &mark) ||
+	    !record_swap(found->record, found->state, lb_state_busy(state ?: found->state, tick)))
 		return false;
-	if (!record_swap(record, old,
-			 lb_state(tick, lb_state_service(state), LB_NOBODY, LB_PHASE_OPEN)))
-		return false;
-	ONCE(record->tag) = tag;
-	__sync_lock_test_and_set(&record->state, state);
+	ONCE(found->record->tag) = tag;
+	ONCE(*mark) = state ? lb_mark(tag) : 0;
+	__sync_lock_test_and_set(&found->record->state, state);
 	return true;
 }
 
-enum record_insertion {
-	RECORD_INSERTED,
-	RECORD_NO_ROOM,
-	RECORD_RACED
-};
-
-/* `state` carries the present time. */
-LB_STEP record_insert(__u64 tag, __u64 state)
+/* Reads what record_find() has found. A dead record is freed, so that a flow never has two. */
+LB_INLINE bool record_read_live(const struct lb_service *service, __u64 tag,
+				struct found_record *found)
 {
-	struct record_place place;
+	if (!record_is_of(tag, service->tag_mask, found))
+		return false;
+	if (lb_state_service(found->state) == service->id &&
+	    !record_is_dead(found->state, tick_now()))
+		return true;
+	record_replace(found, 0, 0, tick_now());
+	return false;
+}
 
-	if (!(find_empty_place(tag, &place) || find_weakest_place(tag, state, &place)))
-		return RECORD_NO_ROOM;
-	return record_claim(place, tag, state, lb_state_tick(state)) ? RECORD_INSERTED
-								     : RECORD_RACED;
+/* A seat and a small number, as one of a step's five arguments or as its result. */
+LB_INLINE __u32 seat_with(__u32 seat, __u32 number)
+{
+	return seat | number << 16;
+}
+
+LB_INLINE __u32 seat_in(__u32 pair)
+{
+	return pair & (LB_MAX_SEATS - 1);
+}
+
+LB_INLINE __u32 number_in(__u32 pair)
+{
+	return pair >> 16;
 }

@@ -3,9 +3,11 @@
 
 #include "dataplane/dataplane.h"
 
-/* Counts since the maps were made. dataplane_totals.flow_table_full is the third of their kind: a
- * record that was needed found no room, or lost it. These two alone break no connection. */
+/* Counts since the maps were made. */
 struct flow_pressure {
+	/* dataplane_totals.flow_table_full: a flow found no room for its record, or lost it. That
+	 * takes in those of the next two that were not SYNs or closing. */
+	uint64_t full;
 	uint64_t displaced; /* records on probation or closing that gave way to new ones */
 	uint64_t shed;   /* first packets left unrecorded, since too many came for a full table */
 	bool overloaded; /* one of the three has risen in the last ten seconds */

@@ -1,15 +1,18 @@
 /* Reads out counters and states. */
 #include <stdlib.h>
 
-#include "dataplane/state.h"
+#include "dataplane/flow_report.h"
+#include "dataplane/sweep.h"
 
 void dataplane_totals(const struct dataplane *dp, struct dataplane_totals *out)
 {
 	const struct array_map *counters = &dp->maps.counters;
 	const struct stored_root *root;
+	struct flow_pressure pressure;
 
+	flow_pressure(dp, &pressure);
 	*out = (struct dataplane_totals){
-		.flow_table_full = counters_read(counters, LB_COUNTER_TABLE_FULL).packets,
+		.flow_table_full = pressure.full,
 		.flows = dp->sweep.flows,
 		.sweeps = dp->sweep.passes,
 		.table_builds = dp->table_builds,
@@ -57,7 +60,7 @@ void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t
 	uint32_t seat = dp->services[service].seat_of[backend], flags = view.seats[seat].flags;
 	struct lb_counter sent = counters_of_seat(&dp->maps.counters, &view, seat);
 	uint32_t counter = view.backends[seat].counter;
-	struct lb_tally tally = tallies_read(&dp->maps.tallies, counter);
+	struct lb_tally tally = tallies_read(&dp->maps.counters, counter);
 
 	*out = (struct backend_report){
 		.state = flags & SEAT_DRAINING  ? BACKEND_DRAINING
@@ -65,7 +68,7 @@ void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t
 						: BACKEND_DOWN,
 		.healthy = flags & SEAT_HEALTHY,
 		.slots = view.seats[seat].slots,
-		.flows = counter < dp->sweep.open_size ? dp->sweep.open[counter] : 0,
+		.flows = sweep_seat_flows(dp, service, backend).open,
 		.packets = sent.packets,
 		.bytes = sent.bytes,
 		.opened = tally.opened,

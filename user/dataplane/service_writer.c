@@ -6,6 +6,7 @@
 #include <xxhash.h>
 
 #include "dataplane/feature.h"
+#include "dataplane/flows.h"
 
 static size_t block_size(size_t seats, size_t quic_ids)
 {
@@ -24,6 +25,21 @@ size_t service_size(const struct config_service *service)
 	if (service->second_chance)
 		slot += GUE_MAX_HOPS * sizeof(uint16_t);
 	return block_size(members + 1, members) + slot * service->table_size + 4UL * LB_LINE;
+}
+
+/* A peer's watches are taken for those of the published service, and the change goes on from there.
+ */
+static void take_peer_watches(struct draft *draft)
+{
+	struct peer_watches *peer = draft->asked->peer;
+
+	draft->peer_head = *draft->old.head;
+	draft->peer_head.base_geometry = peer->base_geometry;
+	draft->peer_stored = *draft->old.stored;
+	memcpy(draft->peer_stored.timers, peer->timers, sizeof(peer->timers));
+	draft->old.head = &draft->peer_head;
+	draft->old.stored = &draft->peer_stored;
+	draft->old.base = peer->base;
 }
 
 static void start_draft(struct draft *draft, uint16_t id)
@@ -185,13 +201,19 @@ int service_write(struct dataplane *dp, struct draft *draft, const struct live_s
 	size_t members = draft->service->backend_count;
 	struct service_view parts = draft->old;
 
+	if (!draft->index)
+		flows_note_losses(dp);
+	draft->asked = &dp->sweep.services[out->id];
+	if (old && draft->asked->peer)
+		take_peer_watches(draft);
 	start_draft(draft, out->id);
 	draft_seats(draft);
 	draft_backends(draft);
 	draft_tracking(draft);
 	features_draft(dp, draft);
 	out->signature = signature_of(draft, fingerprint);
-	out->rebuilt = !old || old->signature != out->signature;
+	out->rebuilt = !old || old->signature != out->signature || draft->asked->peer ||
+		       draft->asked->needs_watches;
 	out->ring = old ? old->ring : NULL;
 	if (out->rebuilt) {
 		int result = draft_table(dp, draft, fingerprint, out, err);

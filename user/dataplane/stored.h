@@ -47,9 +47,13 @@ struct stored_service {
 	uint8_t tracking[LB_PROTOCOLS];  /* enum stored_tracking */
 	uint8_t lingering[LB_PROTOCOLS]; /* what TIMER_LINGER is for */
 	uint8_t history;
-	uint8_t reserved[3];
-	uint32_t extras; /* their offset from the service; 0 in layout 1, which has none */
-	uint8_t reserved2[36];
+	uint8_t has_peers; /* they have told of its flows, so it is in use even with no packet here
+			    */
+	uint8_t reserved[2];
+	uint32_t extras;       /* their offset from the service; 0 in layout 1, which has none */
+	uint32_t client_ticks; /* `persistence`; 0: none */
+	uint64_t missed_at;    /* when a TCP flow last went without a record for lack of room */
+	uint8_t reserved2[24];
 };
 
 /* A seat is not given to another backend until a whole sweep has cleared the records that name it.
@@ -80,8 +84,12 @@ struct stored_seat {
 
 /* What layout 2 adds to a seat. */
 struct stored_extra {
-	uint16_t port; /* the backend's own, which with the address tells it from others; or 0 */
-	uint8_t reserved[62];
+	uint16_t port;   /* the backend's own, which with the address tells it from others; or 0 */
+	uint16_t member; /* its index in the configuration */
+	uint32_t reserved;
+	uint64_t packets,
+		heard; /* with QUIC ids: its count at the last sweep, and when that rose */
+	uint8_t reserved2[40];
 };
 
 _Static_assert(sizeof(struct stored_extra) == LB_LINE, "pinned layout");
@@ -156,6 +164,12 @@ static inline size_t stored_base_size(const struct lb_service *head)
 static inline size_t stored_hops_size(const struct lb_service *head)
 {
 	return (size_t)head->geometry.size * GUE_MAX_HOPS * sizeof(uint16_t);
+}
+
+static inline bool geometry_equal(const struct lb_geometry *a, const struct lb_geometry *b)
+{
+	return a->size == b->size && a->port_mask == b->port_mask &&
+	       a->key.word[0] == b->key.word[0] && a->key.word[1] == b->key.word[1];
 }
 
 /* In nanoseconds: how long it takes until every live flow has been heard. */

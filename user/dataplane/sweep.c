@@ -7,12 +7,15 @@
 #include <string.h>
 
 #include "dataplane/feature.h"
+#include "dataplane/flow_report.h"
 #include "dataplane/flows.h"
 
 enum {
 	PASS_INTERVAL = 1000000000,
-	BUCKETS_IN_A_TICK = 4 * FLOWS_STRIDE,
+	GROUPS_IN_A_TICK = 1 << 17,
 	SLOTS_IN_A_TICK = 1 << 22,
+	SYN_TICKS = 64000,        /* a backend gives up a handshake by then */
+	BUSY_TICKS = 1000,        /* a record that names nobody for longer has lost its writer */
 	PASSES_IN_A_LIFETIME = 4, /* on a manual clock, where a recording's days pass in seconds */
 };
 
@@ -23,16 +26,38 @@ static void move_seats(const struct service_view *view, enum seat_use from, enum
 			view->seats[seat].use = to;
 }
 
-static void settle(struct live_service *service, const struct service_view *view, uint64_t now)
+static struct swept_service *swept_of(struct sweep *sweep, const struct service_view *view)
 {
+	return &sweep->services[view->head->id];
+}
+
+static void settle(struct dataplane *dp, struct live_service *service,
+		   const struct service_view *view)
+{
+	struct sweep *sweep = &dp->sweep;
+
 	for (uint32_t cohort = 1; cohort <= LB_COHORT_MASK; cohort++) {
-		if (!stored_timer_ended(view->stored, cohort, now))
+		if (!stored_timer_ended(view->stored, cohort, sweep->started))
 			continue;
 		for (uint32_t slot = 0; view->base && slot < view->head->geometry.size; slot++)
 			if ((view->base[slot] & LB_COHORT_MASK) == cohort)
 				__atomic_store_n(&view->base[slot], 0, __ATOMIC_RELAXED);
 		view->stored->timers[cohort] = 0;
 		service->all_running = false;
+		swept_of(sweep, view)->changed_in = sweep->passes;
+		swept_of(sweep, view)->version = ++sweep->versions;
+	}
+}
+
+/* Packets that follow a QUIC id leave no record, so only the seat's counter tells of them. */
+static void note_traffic(const struct dataplane *dp, const struct service_view *view)
+{
+	for (uint32_t seat = 1; view->extras && seat < view->head->seat_count; seat++) {
+		uint64_t packets = counters_of_seat(&dp->maps.counters, view, seat).packets;
+
+		if (packets != view->extras[seat].packets)
+			view->extras[seat].heard = dp->sweep.started;
+		view->extras[seat].packets = packets;
 	}
 }
 
@@ -44,27 +69,26 @@ static void start_pass(struct dataplane *dp)
 	sweep_abandon(sweep);
 	sweep->running = true;
 	sweep->started = dataplane_now(dp);
-	sweep->open_so_far = calloc(counters, sizeof(*sweep->open_so_far));
-	sweep->open_so_far_size = sweep->open_so_far ? counters : 0;
+	sweep->so_far.seats = calloc(counters, sizeof(*sweep->so_far.seats));
+	sweep->so_far.seat_count = sweep->so_far.seats ? counters : 0;
 	for (size_t i = 0; i < dp->service_count; i++) {
 		struct service_view view = dataplane_view(dp, i);
 
 		move_seats(&view, SEAT_VACATED, SEAT_PURGING);
+		if (view.head->quic_count)
+			note_traffic(dp, &view);
 		if (view.stored->timers[TIMER_GEOMETRY] || !view.stored->watched)
 			continue;
-		settle(&dp->services[i], &view, sweep->started);
+		settle(dp, &dp->services[i], &view);
 		if (!dp->services[i].all_running)
-			sweep->held[view.head->id] = calloc(view.head->geometry.size / 8 + 1, 1);
+			swept_of(sweep, &view)->held = calloc(view.head->geometry.size / 8 + 1, 1);
 	}
 }
 
-static bool is_alive(const struct dataplane *dp, uint64_t state, uint64_t tick)
+void sweep_hold(struct sweep *sweep, uint16_t id, uint32_t slot)
 {
-	uint32_t idle =
-		dataplane_header(dp)->idle_ticks[lb_state_service(state)][lb_state_protocol(state)];
-
-	return dp->index_of[lb_state_service(state)] &&
-	       lb_state_age(state, tick) <= lb_lifetime(idle);
+	if (sweep->services[id].held)
+		sweep->services[id].held[slot / 8] |= 1 << slot % 8;
 }
 
 /* False if the record is not needed. One that names the owner of a settled slot goes before the
@@ -72,40 +96,22 @@ static bool is_alive(const struct dataplane *dp, uint64_t state, uint64_t tick)
 static bool hold_watch(struct sweep *sweep, const struct service_view *view, uint32_t slot,
 		       uint64_t state)
 {
-	uint8_t *held = sweep->held[view->head->id];
-	uint32_t entry;
+	uint32_t always = view->head->always[lb_state_protocol(state)], entry;
+	const struct swept_service *swept = swept_of(sweep, view);
 
-	if (view->stored->timers[TIMER_GEOMETRY] || view->head->always[lb_state_protocol(state)])
+	if (view->stored->timers[TIMER_GEOMETRY] || always & LB_TRACKS_ALL ||
+	    lb_state_kind(state) == LB_KIND_CLIENT)
 		return true;
 	if (slot >= view->head->geometry.size)
 		return false;
 	entry = stored_entry(view, slot);
-	if (!(entry & LB_WATCHED))
-		return false;
-	if (view->base && view->base[slot])
+	if (entry & LB_WATCHED && view->base && view->base[slot])
 		return true;
 	if (entry >> 1 == lb_state_seat(state))
-		return false;
-	if (held)
-		held[slot / 8] |= 1 << slot % 8;
-	return true;
-}
-
-static bool keep_record(struct dataplane *dp, uint64_t tag, uint64_t state)
-{
-	struct service_view view = dataplane_view(dp, dp->index_of[lb_state_service(state)] - 1);
-	uint32_t seat = lb_state_seat(state), counter;
-	struct sweep *sweep = &dp->sweep;
-
-	if (seat == LB_NOBODY) /* it is being written */
-		return true;
-	if (seat >= view.head->seat_count || view.seats[seat].use != SEAT_MEMBER ||
-	    !hold_watch(sweep, &view, tag & LB_SLOT_MASK, state))
-		return false;
-	sweep->flows_so_far++;
-	counter = view.backends[seat].counter;
-	if (lb_state_phase(state) != LB_PHASE_CLOSING && counter < sweep->open_so_far_size)
-		sweep->open_so_far[counter]++;
+		return always & LB_OBSERVED || swept->peer;
+	if (!(entry & LB_WATCHED))
+		return swept->needs_watches || swept->peer;
+	sweep_hold(sweep, view->head->id, slot);
 	return true;
 }
 
@@ -114,12 +120,58 @@ struct visit {
 	uint64_t tick;
 };
 
-static void visit_record(void *context, struct lb_record *record, uint64_t state)
+/* In ticks: how long the flow counts as open, if no packet comes. */
+static int64_t open_for(const struct visit *visit, uint64_t state)
+{
+	int64_t left = flows_time_left(visit->dp, state, visit->tick), most = left;
+	int64_t age = lb_state_age(state, visit->tick);
+
+	if (lb_state_stage(state) == LB_STAGE_RST)
+		return -1;
+	if (lb_state_stage(state) == LB_STAGE_FIN)
+		most = LB_BRIEF_TICKS - age;
+	else if (lb_state_kind(state) == LB_KIND_SYN)
+		most = SYN_TICKS - age;
+	return left < most ? left : most;
+}
+
+static void count_record(const struct visit *visit, uint32_t counter, uint64_t state)
+{
+	struct flow_census *census = &visit->dp->sweep.so_far;
+	struct seat_flows unknown = { 0 };
+	struct seat_flows *seat = counter < census->seat_count ? &census->seats[counter] : &unknown;
+	int64_t left = open_for(visit, state);
+
+	if (lb_state_kind(state) == LB_KIND_CLIENT) {
+		census->clients++;
+		seat->clients++;
+	} else if (left >= 0 && lb_state_stage(state) < LB_STAGE_FIN) {
+		census->open++;
+		seat->open++;
+	} else {
+		census->closing++;
+		seat->half_closed += left >= 0;
+	}
+	if (left >= 0 && visit->tick + left > seat->until)
+		seat->until = visit->tick + left;
+}
+
+static void visit_record(void *context, const struct flow_map *map, const struct flow_entry *entry)
 {
 	const struct visit *visit = context;
+	uint64_t state = entry->state;
+	struct service_view view;
 
-	if (!is_alive(visit->dp, state, visit->tick) || !keep_record(visit->dp, record->tag, state))
-		flows_clear(record, state, visit->tick);
+	if (!lb_state_seat(state) && lb_state_age(state, visit->tick) < BUSY_TICKS)
+		return;
+	if (!flows_live_view(visit->dp, state, visit->tick, &view) ||
+	    !hold_watch(&visit->dp->sweep, &view, entry->tag & LB_SLOT_MASK, state)) {
+		flow_map_replace(map, entry, (struct lb_record){ 0 }, visit->tick);
+		return;
+	}
+	if (state & LB_DEFAULT && !flows_repeat_default(&view, entry->tag, state))
+		flow_map_change(map, entry, lb_state_needed(state));
+	count_record(visit, view.backends[lb_state_seat(state)].counter, state);
 }
 
 /* Returns how many settled watches have to go on. */
@@ -144,21 +196,28 @@ static uint32_t end_watches(const struct service_view *view, const uint8_t *held
 	return kept;
 }
 
+static void drop_held(struct swept_service *swept)
+{
+	if (!swept->held) /* which leaves the pages of unused ids untouched */
+		return;
+	free(swept->held);
+	swept->held = NULL;
+}
+
 /* True when every service has had its turn. */
 static bool end_some_watches(struct dataplane *dp, uint64_t slots)
 {
-	struct sweep *sweep = &dp->sweep;
-
 	for (size_t i = 0; i < dp->service_count; i++) {
 		struct service_view view = dataplane_view(dp, i);
+		struct swept_service *swept = swept_of(&dp->sweep, &view);
 
-		if (!sweep->held[view.head->id])
+		if (!swept->held)
 			continue;
 		if (!slots)
 			return false;
 		slots -= slots < view.head->geometry.size ? slots : view.head->geometry.size;
-		dp->services[i].all_running = !end_watches(&view, sweep->held[view.head->id]);
-		sweep_forget(sweep, view.head->id);
+		dp->services[i].all_running = !end_watches(&view, swept->held);
+		drop_held(swept);
 	}
 	return true;
 }
@@ -172,37 +231,43 @@ static void end_pass(struct dataplane *dp)
 
 		move_seats(&view, SEAT_PURGING, SEAT_PURGED);
 	}
-	free(sweep->open);
-	sweep->open = sweep->open_so_far;
-	sweep->open_size = sweep->open_so_far_size;
-	sweep->open_so_far = NULL;
-	sweep->flows = sweep->flows_so_far;
+	free(sweep->census.seats);
+	sweep->census = sweep->so_far;
+	sweep->so_far.seats = NULL;
+	sweep->flows = sweep->census.open + sweep->census.closing + sweep->census.clients;
 	sweep->passes++;
 	sweep_abandon(sweep);
 }
 
 static void continue_pass(struct dataplane *dp, bool to_the_end)
 {
-	struct visit visit = { dp, dataplane_now(dp) >> LB_TICK_SHIFT };
-	uint32_t all = dp->maps.flows.entries, buckets = to_the_end ? all : BUCKETS_IN_A_TICK;
+	struct visit visit = { dp, flows_tick(dp) };
+	uint32_t all = flow_shape_of(&dp->maps.flows).groups;
+	uint32_t groups = to_the_end ? all : GROUPS_IN_A_TICK;
 	struct sweep *sweep = &dp->sweep;
 
-	if (sweep->next_bucket < all &&
-	    !flows_visit(&dp->maps.flows, sweep->next_bucket, buckets, visit_record, &visit))
-		sweep->next_bucket += buckets;
-	if (sweep->next_bucket >= all &&
+	if (sweep->next_group < all &&
+	    !flow_map_visit(&dp->maps.flows, sweep->next_group, groups, visit_record, &visit))
+		sweep->next_group += groups;
+	if (sweep->next_group >= all &&
 	    end_some_watches(dp, to_the_end ? UINT64_MAX : SLOTS_IN_A_TICK))
 		end_pass(dp);
 }
 
-/* A flow that found no room is not on record, so a lifetime has to pass without that. */
-static void postpone_if_full(struct dataplane *dp)
+static void note_pressure(struct dataplane *dp)
 {
-	uint64_t full = counters_read(&dp->maps.counters, LB_COUNTER_TABLE_FULL).packets;
+	struct sweep *sweep = &dp->sweep;
+	struct flow_pressure pressure;
+	uint64_t sum;
 
-	if (full != dp->sweep.table_full)
-		dataplane_restart_timers(dp, 0);
-	dp->sweep.table_full = full;
+	flows_note_losses(dp);
+	flow_pressure(dp, &pressure);
+	sum = pressure.full + pressure.displaced + pressure.shed;
+	if (sum != sweep->pressure && sweep->has_ticked)
+		sweep->pressed_at = dataplane_now(dp);
+	sweep->has_ticked = true;
+	sweep->pressure = sum;
+	sweep->table_full = pressure.full;
 }
 
 static bool has_vacated_seats(const struct service_view *view)
@@ -223,14 +288,19 @@ static bool has_ended_timer(const struct stored_service *stored, uint64_t now)
 	return false;
 }
 
+bool sweep_counts_service(const struct service_view *view)
+{
+	return view->stored->watched || view->head->always[LB_TCP] || view->head->always[LB_UDP] ||
+	       view->stored->client_ticks || view->head->quic_count;
+}
+
 static bool wants_pass(const struct dataplane *dp, const struct service_view *view, uint64_t waited)
 {
 	if (dp->manual_clock)
 		return has_ended_timer(view->stored, dp->clock) ||
 		       (view->stored->watched &&
 			waited >= stored_lifetime(view->stored) / PASSES_IN_A_LIFETIME);
-	return view->stored->watched || view->head->always[LB_TCP] || view->head->always[LB_UDP] ||
-	       has_vacated_seats(view);
+	return sweep_counts_service(view) || has_vacated_seats(view);
 }
 
 static bool pass_is_due(const struct dataplane *dp)
@@ -250,7 +320,7 @@ static bool pass_is_due(const struct dataplane *dp)
 
 void sweep_tick(struct dataplane *dp)
 {
-	postpone_if_full(dp);
+	note_pressure(dp);
 	if (!dp->sweep.running && pass_is_due(dp))
 		start_pass(dp);
 	if (dp->sweep.running)
@@ -259,7 +329,7 @@ void sweep_tick(struct dataplane *dp)
 
 void dataplane_sweep(struct dataplane *dp)
 {
-	postpone_if_full(dp);
+	note_pressure(dp);
 	start_pass(dp);
 	continue_pass(dp, true);
 	features_sweep(dp);
@@ -267,23 +337,39 @@ void dataplane_sweep(struct dataplane *dp)
 
 void sweep_forget(struct sweep *sweep, uint16_t id)
 {
-	free(sweep->held[id]);
-	sweep->held[id] = NULL;
+	struct swept_service *swept = &sweep->services[id];
+
+	drop_held(swept);
+	free(swept->peer);
+	swept->peer = NULL;
+	swept->needs_watches = false;
+	swept->changed_in = sweep->passes + sweep->running;
+	swept->version = ++sweep->versions;
 }
 
 void sweep_abandon(struct sweep *sweep)
 {
 	for (uint32_t id = 0; id < LB_SERVICE_IDS; id++)
-		sweep_forget(sweep, id);
-	free(sweep->open_so_far);
-	sweep->open_so_far = NULL;
-	sweep->open_so_far_size = sweep->next_bucket = 0;
-	sweep->flows_so_far = 0;
+		drop_held(&sweep->services[id]);
+	free(sweep->so_far.seats);
+	sweep->so_far = (struct flow_census){ 0 };
+	sweep->next_group = 0;
 	sweep->running = false;
 }
 
 void sweep_close(struct sweep *sweep)
 {
 	sweep_abandon(sweep);
-	free(sweep->open);
+	free(sweep->census.seats);
+	for (uint32_t id = 0; id < LB_SERVICE_IDS; id++)
+		free(sweep->services[id].peer);
+}
+
+struct seat_flows sweep_seat_flows(const struct dataplane *dp, size_t service, size_t backend)
+{
+	const struct flow_census *census = &dp->sweep.census;
+	struct service_view view = dataplane_view(dp, service);
+	uint32_t counter = view.backends[dp->services[service].seat_of[backend]].counter;
+
+	return counter < census->seat_count ? census->seats[counter] : (struct seat_flows){ 0 };
 }

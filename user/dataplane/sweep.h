@@ -9,3 +9,10 @@ void sweep_forget(struct sweep *sweep, uint16_t id);
 /* Drops the pass under way. */
 void sweep_abandon(struct sweep *sweep);
 void sweep_close(struct sweep *sweep);
+
+/* A record in this slot needs its watch, though the pass under way may not see it. */
+void sweep_hold(struct sweep *sweep, uint16_t id, uint32_t slot);
+/* Whether the service can have records, so that passes are made to count them. */
+bool sweep_counts_service(const struct service_view *view);
+/* As of the last pass. */
+struct seat_flows sweep_seat_flows(const struct dataplane *dp, size_t service, size_t backend);

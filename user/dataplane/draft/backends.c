@@ -22,6 +22,7 @@ static enum backend_health describe_member(struct draft *draft, size_t member)
 		condition.health == HEALTH_UP ||
 		(condition.health == HEALTH_UNKNOWN && draft->stays[seat] &&
 		 !draft->old.stored->history && draft->seats[seat].flags & SEAT_HEALTHY);
+	draft->open_flows[member] = condition.open_flows;
 	return condition.health;
 }
 
@@ -37,6 +38,20 @@ static uint8_t ramp_step(struct draft *draft, struct stored_seat *seat)
 	step = 1 + (draft->now - seat->ramp_start) * (RAMP_STEPS - 1) / length;
 	draft_due_at(draft, seat->ramp_start + step * length / (RAMP_STEPS - 1) + 1);
 	return step;
+}
+
+/* The bits of lb_backend.alive. Under `all_down: spread` a member that is down may be usable. A
+ * backup gives up its persistent clients once it is no longer needed. */
+static uint8_t kept_by(const struct draft *draft, size_t member)
+{
+	const struct config_backend *backend = &draft->service->backends[member];
+	uint8_t flows = 1 << LB_TCP | 1 << LB_UDP;
+
+	if (draft->usable[member])
+		return flows | LB_KEEPS_CLIENTS;
+	if (draft->alive[member] || draft->open_flows[member] == OPEN_FLOWS_KEEP_ALL)
+		return backend->backup ? flows : flows | LB_KEEPS_CLIENTS;
+	return draft->open_flows[member] == OPEN_FLOWS_KEEP_TCP ? 1 << LB_TCP : 0;
 }
 
 static void settle_member(struct draft *draft, size_t member, bool judged)
@@ -55,8 +70,9 @@ static void settle_member(struct draft *draft, size_t member, bool judged)
 	seat->flags = (draft->alive[member] ? SEAT_HEALTHY : 0) |
 		      (backend->drain ? SEAT_DRAINING : 0) | (usable ? SEAT_USABLE : 0) |
 		      (founder && !judged ? SEAT_FOUNDER : 0);
-	draft->alive[member] |= draft->usable[member]; /* `all_down: spread` */
-	draft->backends[draft->seat_of[member]].alive = draft->alive[member];
+	draft->backends[draft->seat_of[member]].alive = kept_by(draft, member);
+	draft->alive[member] = draft->backends[draft->seat_of[member]].alive;
+	draft->extras[draft->seat_of[member]].member = member;
 }
 
 void draft_backends(struct draft *draft)

@@ -5,6 +5,7 @@
 
 #include "dataplane/counters.h"
 #include "dataplane/dataplane.h"
+#include "dataplane/flow_state.h"
 #include "dataplane/ring_cache.h"
 
 enum {
@@ -21,6 +22,10 @@ struct draft {
 	const struct array_map *counters;
 	struct counter_pool *pool;
 	uint64_t now;
+	const struct swept_service *asked; /* what peers and listings want of the service */
+	/* What `old` points to, if a peer has sent watches. */
+	struct lb_service peer_head;
+	struct stored_service peer_stored;
 
 	struct lb_service head;
 	struct stored_service stored;
@@ -40,7 +45,8 @@ struct draft {
 	/* By member. */
 	uint16_t seat_of[CONFIG_MAX_BACKENDS];
 	bool usable[CONFIG_MAX_BACKENDS], alive[CONFIG_MAX_BACKENDS];
-	uint8_t steps[CONFIG_MAX_BACKENDS]; /* of slow start, up to RAMP_STEPS */
+	uint8_t open_flows[CONFIG_MAX_BACKENDS]; /* enum open_flows */
+	uint8_t steps[CONFIG_MAX_BACKENDS];      /* of slow start, up to RAMP_STEPS */
 	struct lb_pair quic[CONFIG_MAX_BACKENDS];
 
 	/* By slot. Pages that are not touched cost nothing. */
@@ -70,12 +76,6 @@ static inline void draft_due_at(struct draft *draft, uint64_t time)
 {
 	if (!draft->due || time < draft->due)
 		draft->due = time;
-}
-
-static inline bool geometry_equal(const struct lb_geometry *a, const struct lb_geometry *b)
-{
-	return a->size == b->size && a->port_mask == b->port_mask &&
-	       a->key.word[0] == b->key.word[0] && a->key.word[1] == b->key.word[1];
 }
 
 /* A slot of the old table then holds the same clients as that slot of the new. */

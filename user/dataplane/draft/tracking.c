@@ -15,7 +15,8 @@ static enum stored_tracking mode_of(const struct config_service *service, int pr
 	/* NAT has a record of every connection, in a table of its own. */
 	if (forward_mode(service->forward)->translates_destination)
 		return STORED_NEVER;
-	return modes[service->tracking[protocol]];
+	/* A persistent client's flows go to other backends than their slots' owners. */
+	return service->persistence ? STORED_ALWAYS : modes[service->tracking[protocol]];
 }
 
 /* Rounded up, with a margin for the coarse clock. */
@@ -31,6 +32,8 @@ static bool is_unused(const struct draft *draft)
 
 	if (!old->head || old->stored->history)
 		return true;
+	if (old->stored->has_peers)
+		return false;
 	for (uint32_t seat = 1; seat < old->head->seat_count; seat++)
 		if (old->seats[seat].flags & SEAT_FOUNDER)
 			return !counters_of_service(draft->counters, old).packets;
@@ -59,7 +62,7 @@ static void change_mode(struct draft *draft, int protocol)
 
 	stored->tracking[protocol] = mode;
 	set_idle_timeout(draft, protocol);
-	draft->head.always[protocol] = mode == STORED_ALWAYS ? LB_WATCHED : 0;
+	draft->head.always[protocol] = mode == STORED_ALWAYS ? LB_TRACKS_ALL : 0;
 	if (mode != STORED_ALWAYS)
 		stored->lingering[protocol] = false;
 	if (draft->unused || was == STORED_UNSERVED || was == mode)
@@ -69,6 +72,42 @@ static void change_mode(struct draft *draft, int protocol)
 		stored->timers[TIMER_LINGER] = draft->now;
 	}
 	draft->watch_all |= was == STORED_ALWAYS;
+}
+
+/* A flood may have kept connections off the record, so a change needs watches as under `on_change`.
+ * A persistent client's record stands in for those of its connections. */
+static void linger_after_overload(struct draft *draft)
+{
+	struct stored_service *stored = &draft->stored;
+
+	if (stored->tracking[LB_TCP] != STORED_ALWAYS || draft->service->persistence ||
+	    !stored->missed_at || draft->now >= stored->missed_at + stored_lifetime(stored))
+		return;
+	stored->lingering[LB_TCP] = true;
+	if (stored->timers[TIMER_LINGER] < stored->missed_at)
+		stored->timers[TIMER_LINGER] = stored->missed_at;
+}
+
+/* A client is refreshed along with its flows, whose own time lags too. NAT does it each second. */
+static uint32_t client_ticks_of(const struct config_service *service)
+{
+	uint32_t ticks = ticks_of(service->persistence);
+
+	if (!service->persistence)
+		return 0;
+	if (forward_mode(service->forward)->translates_destination)
+		return ticks + ticks_of(1000);
+	return ticks + (ticks >> LB_REFRESH_SHIFT);
+}
+
+static void observe(struct draft *draft)
+{
+	if (draft->now >= draft->asked->observed_until)
+		return;
+	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++)
+		draft->head.always[protocol] |= LB_OBSERVED;
+	draft->head.observed = draft->asked->observed_seat;
+	draft_due_at(draft, draft->asked->observed_until);
 }
 
 static void end_timers(struct draft *draft)
@@ -102,16 +141,21 @@ void draft_tracking(struct draft *draft)
 	struct stored_service *stored = &draft->stored;
 
 	draft->unused = is_unused(draft);
-	draft->watching = draft->watch_all = false;
+	draft->watching = false;
+	draft->watch_all = draft->asked->needs_watches;
+	stored->client_ticks = client_ticks_of(draft->service);
 	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++)
 		change_mode(draft, protocol);
 	end_timers(draft);
+	linger_after_overload(draft);
 	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++) {
 		draft->head.use_base[protocol] = stored->tracking[protocol] == STORED_ON_CHANGE ||
 						 stored->lingering[protocol];
 		draft->watching |= draft->head.use_base[protocol];
+		draft->head.always[protocol] |= stored->lingering[protocol] ? LB_LINGERS : 0;
 	}
 	change_geometry(draft);
+	observe(draft);
 	if (stored->timers[TIMER_GEOMETRY])
 		draft_due_at(draft, stored->timers[TIMER_GEOMETRY] + stored_lifetime(stored));
 	if (stored->timers[TIMER_LINGER])

@@ -125,10 +125,11 @@ static void watch_changes(struct draft *draft)
 	write_entries(draft, all);
 	memset(draft->base, 0, stored_base_size(&draft->head));
 	for (uint32_t first = 0; first < size; first += RUN) {
-		if (!all && is_undisturbed(draft, first))
+		if (!all && !draft->asked->peer && is_undisturbed(draft, first))
 			continue;
 		for (uint32_t slot = first; slot < first + RUN && slot < size; slot++)
-			if (stored_entry(&draft->old, slot) != (uint32_t)draft->owners[slot] << 1)
+			if (stored_entry(&draft->old, slot) != (uint32_t)draft->owners[slot] << 1 ||
+			    (old_base && old_base[slot]))
 				watch_slot(draft, slot, old_base, cohort);
 	}
 }

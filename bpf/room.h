@@ -1,0 +1,358 @@
+/* Makes room for a new flow record.
+ *
+ * An empty place is always taken. Without one the table is under pressure, and a record is weighed
+ * by what it knows (enum lb_rank). Each CPU then records first packets only up to a rate. Past that
+ * it sheds them and takes a note, by which a flow's second packet is known and recorded. */
+#pragma once
+
+#include "records.h"
+
+enum {
+	DISPLACE_INTERVAL = 8000, /* nanoseconds */
+	DISPLACE_BURST = 16384,
+	NOTE_BITS = 21, /* three in a word, the latest lowest */
+	CROWD = LB_GROUP / 2,
+	/* A weakness is a rank, an age and a place in the group, from the top. */
+	AGE_SHIFT = 3,
+	AGE_BITS = 24,
+	AGE_BIAS = 1 << 20, /* for those that are dated ahead */
+	RANK_SHIFT = AGE_SHIFT + AGE_BITS,
+};
+
+#define EACH_NOTE (1 | 1ULL << NOTE_BITS | 1ULL << 2 * NOTE_BITS)
+
+LB_INLINE bool notes_of(__u64 tag, __u64 **word)
+{
+	__u64 words = LB_NOTE_LINES * (LB_LINE / sizeof(**word));
+
+	return FLOW_ITEM(LB_NOTES_AT,
+			 bpf_get_smp_processor_id() % LB_NOTE_CPUS * words + (tag >> 31) % words,
+			 word);
+}
+
+LB_INLINE __u64 note_of(__u64 tag)
+{
+	return tag >> (64 - NOTE_BITS) | 1;
+}
+
+LB_INLINE bool notes_hold(__u64 word, __u64 tag)
+{
+	word ^= note_of(tag) * EACH_NOTE;
+	return (word - EACH_NOTE) & ~word & EACH_NOTE << (NOTE_BITS - 1);
+}
+
+LB_INLINE bool was_noted(__u64 tag)
+{
+	__u64 *word;
+
+	return notes_of(tag, &word) && notes_hold(*word, tag);
+}
+
+/* Tells the daemon that a TCP connection may be open with no record. */
+LB_INLINE void report_missed(__u32 service_id)
+{
+	struct lb_tracked *tracked = tracked_of(service_id);
+
+	if (RARELY(!tracked->missed))
+		tracked->missed = true;
+}
+
+/* For a record that is not made or not kept. No watch may settle until a flow of its base has had
+ * the time to be heard again. */
+LB_INLINE void report_loss(__u64 state, __u64 tick)
+{
+	struct lb_tracked *tracked = tracked_of(lb_state_service(state));
+	__u32 seen = (tick - lb_state_age(state, tick)) | 1, lost = ONCE(tracked->lost);
+
+	if (state & LB_DEFAULT && (!lost || (__s32)(seen - lost) > 0))
+		ONCE(tracked->lost) = seen;
+	if (lb_state_protocol(state) == LB_TCP)
+		report_missed(lb_state_service(state));
+}
+
+/* Sheds a first packet, unless the rate allows its record or it is the flow's second. */
+LB_INLINE bool shed_first_packet(__u64 tag, bool is_syn)
+{
+	struct lb_counter *row = counter_row();
+	__u64 *word;
+
+	if (RARELY(!row ||
+		   row[LB_COUNTER_DISPLACE_PACE].due <=
+			   clock_now() + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST ||
+		   !notes_of(tag, &word) || (!is_syn && notes_hold(*word, tag))))
+		return false;
+	*word = *word << NOTE_BITS | note_of(tag);
+	row[LB_COUNTER_SHED].packets++;
+	row[LB_COUNTER_SHED].bytes += !is_syn;
+	return true;
+}
+
+LB_INLINE void charge_first_packet(void)
+{
+	struct lb_counter *row = counter_row();
+	__u64 now = clock_now(), *due;
+
+	if (!row)
+		return;
+	due = &row[LB_COUNTER_DISPLACE_PACE].due;
+	*due = (*due > now ? *due : now) + DISPLACE_INTERVAL;
+}
+
+LB_INLINE __u64 empty_places(__u64 tag, __u32 probe)
+{
+	OPAQUE(tag);
+	return lb_places_marked(group_marks(group_of(tag, probe)), 0);
+}
+
+/* Gives a place, or NO_PLACE. */
+LB_INLINE int find_empty_place(__u64 tag)
+{
+	__u64 empty = empty_places(tag, 0), other;
+
+	if (empty)
+		return group_of(tag, 0) * LB_GROUP + lb_first_place(empty);
+	empty = empty_places(tag, 1);
+	other = empty_places(tag, 2);
+	if (lb_prefers_second(empty, other))
+		return group_of(tag, 2) * LB_GROUP + lb_first_place(other);
+	return empty ? (int)(group_of(tag, 1) * LB_GROUP + lb_first_place(empty)) : NO_PLACE;
+}
+
+LB_INLINE __u32 record_rank(__u64 state, __u64 tick)
+{
+	__s64 age = lb_state_age(state, tick);
+	__u64 is_dead = (__u64)(lb_lifetime(record_idle_ticks(state)) - age) >> 63;
+
+	OPAQUE(is_dead);
+	return (lb_rank(state, age) & (is_dead - 1)) | is_dead * LB_RANK_FREE;
+}
+
+/* `counts` has four bits for each rank. Gives the rank that has to yield, and in its number the
+ * rank that this amounts to. */
+LB_INLINE __u32 weakest_rank(__u64 counts)
+{
+	__u32 rank = LB_RANK_FREE;
+
+	while (rank && !(counts >> 4 * rank & 15))
+		rank--;
+	if (rank < LB_RANK_CROWD && (counts >> 4 * LB_RANK_YOUNG & 15) >= CROWD)
+		return seat_with(LB_RANK_YOUNG, LB_RANK_CROWD);
+	if (rank < LB_RANK_STALE && (counts >> 4 * LB_RANK_CLOSING & 15) >= CROWD)
+		return seat_with(LB_RANK_CLOSING, LB_RANK_CROWD);
+	return seat_with(rank, rank);
+}
+
+/* The greatest weakness in a group. `salt` picks among records of equal age. */
+LB_STEP group_weakest(__u32 group, __u32 salt)
+{
+	__u32 weaknesses[LB_GROUP], rank;
+	__u64 counts = 0, tick = tick_now(), weakest = 0;
+
+#pragma nounroll
+	for (__u32 i = 0; i < LB_GROUP; i++) {
+		struct lb_record *record;
+		__u64 state;
+
+		if (!record_at((__u64)group * LB_GROUP + ((i ^ salt) & (LB_GROUP - 1)), &record))
+			return 0;
+		state = ONCE(record->state);
+		rank = record_rank(state, tick);
+		counts += 1ULL << 4 * rank;
+		weaknesses[i] = rank << RANK_SHIFT | i |
+				((lb_state_age(state, tick) + AGE_BIAS) & ((1 << AGE_BITS) - 1))
+					<< AGE_SHIFT;
+	}
+	rank = weakest_rank(counts);
+#pragma unroll
+	for (__u32 i = 0; i < LB_GROUP; i++) {
+		/* Only those of the wanted rank come out with all of a rank's bits set. */
+		__u64 more = (weaknesses[i] ^ (15 - seat_in(rank)) << RANK_SHIFT) - weakest;
+		__u64 is_less = (__s64)more >> 63;
+
+		OPAQUE(is_less);
+		weakest += more & ~is_less;
+	}
+	return number_in(rank) << RANK_SHIFT |
+	       ((weakest ^ (salt & (LB_GROUP - 1))) & ((1 << RANK_SHIFT) - 1));
+}
+
+/* Gives a place whose record has at least this rank, or NO_PLACE. The second group is read only if
+ * the first has no easy victim. */
+LB_INLINE int find_weakest_place(__u64 tag, enum lb_rank least)
+{
+	__u32 weakest = group_weakest(group_of(tag, 1), tag >> 29), probe = 1;
+
+	if (weakest >> RANK_SHIFT < LB_RANK_CROWD) {
+		__u32 other;
+
+		OPAQUE(tag);
+		other = group_weakest(group_of(tag, 2), tag >> 29);
+		if (other > weakest) {
+			weakest = other;
+			probe = 2;
+		}
+	}
+	OPAQUE(tag);
+	return weakest >> RANK_SHIFT < least
+		       ? NO_PLACE
+		       : (int)(group_of(tag, probe) * LB_GROUP + weakest % LB_GROUP);
+}
+
+/* Whether the flow would still go where its record says, if it had none. */
+LB_INLINE bool record_repeats_default(__u64 tag, __u64 state)
+{
+	__u64 slot = tag & LB_SLOT_MASK, protocol = lb_state_protocol(state);
+	const struct lb_service *service;
+	const __u16 *entry;
+
+	if (!ARENA_FIND(tracked_of(lb_state_service(state))->service, &service) ||
+	    service->id != lb_state_service(state))
+		return false;
+	OPAQUE(protocol);
+	if (service->use_base[protocol & 1]) {
+		if (~service->tag_mask)
+			return true;
+		if (ARENA_FIND(service->base + slot * sizeof(*entry), &entry) &&
+		    *entry & LB_COHORT_MASK)
+			return *entry >> LB_COHORT_BITS == lb_state_seat(state);
+	}
+	return !(service->always[protocol & 1] & LB_TRACKS_ALL) &&
+	       ARENA_FIND(service->table + (slot << (service->entry_shift & 1)), &entry) &&
+	       (*entry & service->entry_mask) >> 1 == lb_state_seat(state);
+}
+
+/* False if the record has to stay after all. Otherwise its loss is reported. */
+LB_INLINE bool record_gives_way(const struct found_record *victim)
+{
+	__u64 state = victim->state;
+	enum lb_rank rank = state ? record_rank(state, tick_now()) : LB_RANK_FREE;
+
+	if (rank >= LB_RANK_CLOSED || rank == LB_RANK_KEPT)
+		return rank != LB_RANK_KEPT;
+	if (state & LB_DEFAULT && !record_repeats_default(victim->record->tag, state)) {
+		record_swap(victim->record, state, lb_state_needed(state));
+		return false;
+	}
+	if (rank != LB_RANK_CLOSING)
+		report_loss(state, tick_now());
+	count(LB_COUNTER_DISPLACED, rank != LB_RANK_CLOSING && lb_state_kind(state) != LB_KIND_SYN);
+	return true;
+}
+
+/* How much a new record matters. */
+enum record_need {
+	RECORD_OPTIONAL, /* it is only for a listing */
+	RECORD_WANTED,
+	RECORD_NEEDED, /* the flow's very next packet depends on it */
+};
+
+enum record_insertion {
+	RECORD_NO_ROOM,
+	RECORD_SHED,
+	RECORD_INSERTED,
+	RECORD_CONFIRMED, /* inserted, and the packet has turned out to be the flow's second */
+	RECORD_RACED,     /* another CPU has just taken its place */
+};
+
+/* Starts the trip to the key's line, so that it overlaps the one to the record's. */
+LB_INLINE void key_fetch(__u64 place)
+{
+	struct lb_key *key;
+
+	if (FLOW_ITEM(LB_KEYS_AT, place, &key))
+		(void)ONCE(key->word[0]);
+}
+
+/* Puts the record into a place that was empty or, if it `displaces`, weak a moment ago. Under
+ * pressure a SYN's key is left for the packet that completes its handshake. */
+LB_STEP record_put(__u32 place, __u64 tag, __u64 state, const struct lb_flow *flow, __u32 displaces)
+{
+	struct found_record found = { .place = place };
+
+	if (!flow || !record_at(place, &found.record))
+		return false;
+	if (!displaces || lb_state_kind(state) != LB_KIND_SYN) {
+		state |= LB_KEYED;
+		key_fetch(place);
+	}
+	if (displaces) {
+		found.state = ONCE(found.record->state);
+		if (!record_gives_way(&found))
+			return false;
+	}
+	if (!record_replace(&found, tag, state, state >> LB_SEEN_SHIFT))
+		return false;
+	if (state & LB_KEYED)
+		record_write_key(place, flow);
+	if (RARELY(arena()->sharing) && !lb_state_on_probation(state))
+		record_tell_peers(place);
+	return true;
+}
+
+/* What record_admit() gives: a place or one of the first two, and perhaps the last. */
+enum {
+	ADMIT_DISPLACING = 1 << 28,
+	ADMIT_SHED = 1 << 29,
+	ADMIT_SECOND = 1 << 30,
+};
+
+LB_STEP record_admit(__u64 tag, __u64 state, __u32 need)
+{
+	int place = find_empty_place(tag), admitted = place < 0 ? ADMIT_DISPLACING : place;
+
+	if (lb_state_stage(state) == LB_STAGE_ONCE && lb_state_kind(state) <= LB_KIND_UDP &&
+	    was_noted(tag))
+		return admitted | ADMIT_SECOND;
+	if (place >= 0 || need != RECORD_WANTED || lb_state_stage(state) == LB_STAGE_OPEN)
+		return admitted;
+	if (shed_first_packet(tag, lb_state_kind(state) >= LB_KIND_SYN)) {
+		report_loss(state, tick_now());
+		return ADMIT_SHED;
+	}
+	charge_first_packet();
+	return admitted;
+}
+
+LB_STEP record_refuse(__u64 state)
+{
+	report_loss(state, tick_now());
+	count(LB_COUNTER_TABLE_FULL, 0);
+	return RECORD_NO_ROOM;
+}
+
+LB_INLINE enum lb_rank least_rank(__u64 state, enum record_need need)
+{
+	OPAQUE(state);
+	return need == RECORD_OPTIONAL ? LB_RANK_CLOSED : lb_rank_displaced_by(state);
+}
+
+/* Its frame and those of its steps have to be small: it ends the longest chain of calls. */
+LB_STEP record_try(__u64 tag, __u64 state, const struct lb_flow *flow, __u32 need)
+{
+	__u32 admitted = record_admit(tag, state, need);
+	int place = admitted % ADMIT_DISPLACING;
+
+	if (admitted & ADMIT_SHED)
+		return RECORD_SHED;
+	state |= admitted / ADMIT_SECOND * LB_STAGE_OPEN;
+	if (admitted & ADMIT_DISPLACING)
+		place = find_weakest_place(tag, least_rank(state, need));
+	if (place < 0)
+		return RECORD_NO_ROOM;
+	if (!record_put(place, tag, state, flow, admitted & ADMIT_DISPLACING))
+		return RECORD_RACED;
+	return RECORD_INSERTED + admitted / ADMIT_SECOND;
+}
+
+/* For a flow that has no record. `state` carries the present time. */
+LB_INLINE enum record_insertion record_insert(__u64 tag, __u64 state, const struct lb_flow *flow,
+					      enum record_need need)
+{
+	enum record_insertion result = record_try(tag, state, flow, need);
+
+	if (RARELY(result == RECORD_RACED))
+		result = record_try(tag, state, flow, need);
+	if (!RARELY(result == RECORD_RACED || result == RECORD_NO_ROOM))
+		return result;
+	return need == RECORD_OPTIONAL ? RECORD_SHED : record_refuse(state);
+}
