@@ -104,6 +104,13 @@ def test_fault_is_named(ringlb, content, message):
     assert "secret" not in said.replace("with a long secret", "")
 
 
+@pytest.mark.parametrize("key", ['"hush', "*hush", "!hush", "@hush", "a: hush", "hush\udce9", "hush" * 2000], ids=range(7))
+@pytest.mark.parametrize("start", ["sync:\n  key: ", "hash_key: ", "sync:\n\tkey: "])
+def test_secret_that_is_not_valid_yaml_is_not_quoted(ringlb, start, key):
+    said = ringlb("check", "-c", "-", stdin=f"services: []\n{start}{key}\n", status=1).stderr
+    assert said.startswith("-:") and "hush" not in said
+
+
 def test_list_file_is_found_beside_the_configuration_and_its_bad_line_named(ringlb, tmp_path):
     (tmp_path / "etc").mkdir()
     (tmp_path / "etc" / "lb.yaml").write_text(text({"deny_file": "deny"}))

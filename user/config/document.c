@@ -54,6 +54,15 @@ __attribute__((format(printf, 2, 3))) static int refuse(struct builder *b, const
 			 b->event.start_mark.column + 1, message);
 }
 
+static bool is_in_secret(const struct builder *b)
+{
+	const struct level *level = b->depth ? &b->levels[b->depth - 1] : NULL;
+
+	return level && level->node->kind == NODE_MAPPING && level->node->count % 2 &&
+	       level->last->kind == NODE_SCALAR && syntax_is_secret(level->last->text);
+}
+#define SHOWN(b, text) (is_in_secret(b) ? "(a secret)" : QUOTED(text))
+
 /* A copy that lasts as long as the document. */
 static void *keep(struct builder *b, const void *bytes, size_t size)
 {
@@ -66,7 +75,7 @@ static int keep_text(struct builder *b, const yaml_char_t *text, const char **ou
 
 	if (length > DOCUMENT_MAX_SCALAR)
 		return refuse(b, "%s is longer than the limit of %d bytes",
-			      QUOTED((const char *)text), DOCUMENT_MAX_SCALAR);
+			      SHOWN(b, (const char *)text), DOCUMENT_MAX_SCALAR);
 	*out = text ? keep(b, text, length + 1) : NULL;
 	return text && !*out ? -ENOMEM : 0;
 }
@@ -154,7 +163,7 @@ static int check_tag(struct builder *b, const yaml_char_t *tag)
 	return refuse(b,
 		      "the YAML tag %s is not supported; write the value itself, in quotes if "
 		      "it starts with \"!\"",
-		      QUOTED(text));
+		      SHOWN(b, text));
 }
 
 static int add_scalar(struct builder *b)
@@ -164,11 +173,11 @@ static int add_scalar(struct builder *b)
 	struct anchor content = { .node = &node, .nodes = 1 };
 
 	if (strlen(text) != b->event.data.scalar.length)
-		return refuse(b, "%s is followed by a NUL character; remove it", QUOTED(text));
+		return refuse(b, "%s is followed by a NUL character; remove it", SHOWN(b, text));
 	mend_restore(text);
 	if (strstr(text, TEXT_UNREADABLE))
 		return refuse(b, "%s holds a byte that is not UTF-8 text; save the file as UTF-8",
-			      QUOTED(text));
+			      SHOWN(b, text));
 	return check_tag(b, b->event.data.scalar.tag)
 		?: keep_text(b, b->event.data.scalar.value, &node.text)
 		?: keep_text(b, b->event.data.scalar.anchor, &content.name)
@@ -183,7 +192,7 @@ static int add_alias(struct builder *b)
 	if (!entry)
 		return refuse(b,
 			      "alias %s has no anchor that ends before it; define it above with &",
-			      QUOTED(content.name));
+			      SHOWN(b, content.name));
 	content = **entry;
 	content.node->aliased = true;
 	return append(b, &content);

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "config/document.h"
+#include "config/scalar.h"
 #include "lib/text.h"
 
 static const char *next_line(const char *line)
@@ -33,6 +34,26 @@ static void copy_line(const char *text, size_t index, char *line, size_t size)
 		text = next_line(text);
 	snprintf(line, size, "%.*s", (int)strcspn(text, "\n"), text);
 }
+
+bool syntax_is_secret(const char *key)
+{
+	static const char *const secrets[] = { "key", "hash_key", NULL };
+
+	return scalar_keyword(key, secrets) >= 0;
+}
+
+/* The line as a message may show it: cut where a secret may start. */
+static const char *quote_line(char *line, char quoted[TEXT_QUOTE_SIZE])
+{
+	char *at = line;
+
+	while ((at = strcasestr(at, "key")) && !strchr(":\"' ", at[3]))
+		at++;
+	if (at && at[3])
+		at[4] = '\0';
+	return text_quote(line, quoted);
+}
+#define QUOTED_LINE(line) quote_line(line, (char[TEXT_QUOTE_SIZE]){ 0 })
 
 static const char *remedy(const char *line, const yaml_parser_t *parser)
 {
@@ -71,7 +92,7 @@ int syntax_explain(const char *name, const char *text, const yaml_parser_t *pars
 {
 	char line[2 * TEXT_QUOTE_SIZE], begun[64] = "";
 	yaml_mark_t mark;
-	const char *tab;
+	const char *tab, *advice;
 
 	if (!parser->problem)
 		return -ENOMEM;
@@ -79,13 +100,15 @@ int syntax_explain(const char *name, const char *text, const yaml_parser_t *pars
 	tab = memchr(line, '\t', strspn(line, " \t-"));
 	if (tab && !parser->flow_level)
 		return error_set(err, -EINVAL, "%s:%zu:%td: a tab indents %s; YAML needs spaces",
-				 name, parser->problem_mark.line + 1, tab - line + 1, QUOTED(line));
+				 name, parser->problem_mark.line + 1, tab - line + 1,
+				 QUOTED_LINE(line));
 	mark = place_of_fault(text, parser);
 	copy_line(text, mark.line, line, sizeof(line));
+	advice = remedy(line, parser);
 	if (parser->context && parser->context_mark.line != mark.line)
 		snprintf(begun, sizeof(begun), ", in what starts on line %zu",
 			 parser->context_mark.line + 1);
 	return error_set(err, -EINVAL, "%s:%zu:%zu: %s is not valid YAML (%s%s); %s", name,
-			 mark.line + 1, mark.column + 1, QUOTED(line + strspn(line, " ")),
-			 parser->problem, begun, remedy(line, parser));
+			 mark.line + 1, mark.column + 1, QUOTED_LINE(line + strspn(line, " ")),
+			 parser->problem, begun, advice);
 }
