@@ -275,8 +275,8 @@ static void adding_and_removing_keep_the_order(void **state)
 	struct error err;
 
 	assert_int_equal(config_add_backend(config, service, &added, &err), 0);
-	config_remove_backend(service, config_find_backend(service, &first.address));
-	assert_null(config_find_backend(service, &first.address));
+	config_remove_backend(service, config_find_same(service, &first));
+	assert_null(config_find_same(service, &first));
 	assert_true(config_equal(config, expected));
 	config_free(expected);
 }

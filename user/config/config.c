@@ -10,7 +10,6 @@
 
 const char *const config_xdp_mode_names[] = { "auto", "native", "generic", NULL };
 const char *const config_protocol_names[] = { "tcp", "udp", NULL };
-const char *const config_forward_names[] = { "ipip", "gue", "l2", "nat", "fullnat", NULL };
 const char *const config_hash_on_names[] = { "flow", "client", NULL };
 const char *const config_tracking_names[] = { "on_change", "always", "never", NULL };
 const char *const config_all_down_names[] = { "drop", "spread", NULL };
@@ -139,15 +138,6 @@ struct config_service *config_find_service(const struct config *config, const ch
 	for (size_t i = 0; i < config->service_count; i++)
 		if (!strcmp(config->services[i].name, name))
 			return &config->services[i];
-	return NULL;
-}
-
-struct config_backend *config_find_backend(const struct config_service *service,
-					   const struct address *address)
-{
-	for (size_t i = 0; i < service->backend_count; i++)
-		if (address_equal(&service->backends[i].address, address))
-			return &service->backends[i];
 	return NULL;
 }
 

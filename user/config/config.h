@@ -107,7 +107,6 @@ enum config_check {
 /* The keywords of each enum above, by value, ending in NULL. */
 extern const char *const config_xdp_mode_names[];
 extern const char *const config_protocol_names[];
-extern const char *const config_forward_names[];
 extern const char *const config_hash_on_names[];
 extern const char *const config_tracking_names[];
 extern const char *const config_all_down_names[];
@@ -280,8 +279,6 @@ void config_clear_service(struct config_service *service);
 
 /* NULL where there is none. */
 struct config_service *config_find_service(const struct config *config, const char *name);
-struct config_backend *config_find_backend(const struct config_service *service,
-					   const struct address *address);
 /* The backend with exactly this address and `port` field. */
 struct config_backend *config_find_endpoint(const struct config_service *service,
 					    const struct endpoint *endpoint);
