@@ -181,11 +181,11 @@ IP Virtual Server version 1.2.1 (size=4096)
 Prot LocalAddress:Port Scheduler Flags
   -> RemoteAddress:Port           Forward TunnelInfo    Weight ActiveConn InActConn
 TCP  192.0.2.10:443 mh (mh-fallback,mh-port) persistent 120 mask 255.255.255.0
-  -> 10.0.2.21:8443               Masq    none          2      31         7
+  -> 10.0.2.21:8443               Masq    n/a           2      31         7
 UDP  [2001:db8::53]:53 sh
-  -> [2001:db8:2::31]:53          Route   none          0      0          0
+  -> [2001:db8:2::31]:53          Route   n/a           0      0          0
 TCP  192.0.2.11:22 sh
-  -> 10.0.2.22:22                 Tunnel  gue:6081:nocsum 5      1          0
+  -> 10.0.2.22:22                 Tunnel  gue:6081:-c   5      1          0
 FWM  4 IPv6 rr
 """
 
@@ -199,7 +199,7 @@ def test_listing_gives_what_its_rules_give(convert):
 
 
 def test_plain_listing_says_that_it_hides_the_tunnels_type(convert):
-    result = convert("ipvs", re.sub("TunnelInfo|none|gue:6081:nocsum", "", LISTING))
+    result = convert("ipvs", re.sub("TunnelInfo|n/a|gue:6081:-c", "", LISTING))
     assert result.services[:2] == convert("ipvs", RULES).services[:2]
     assert result.services[2]["forward"] == "ipip" and "tunnel's type" in result.said(9)
 

@@ -47,17 +47,17 @@ static void convert_service(struct ipvs_listing *listing, const char *option, ch
 	}
 }
 
-/* What --tun-info adds: TYPE[:PORT][:CHECKSUM] */
+/* What --tun-info adds: TYPE[:PORT][:CHECKSUM], where the last is -c, +c or r+c. */
 static void convert_tunnel(struct ipvs_listing *listing, const char *info)
 {
-	size_t length = strcspn(info, ":");
+	const char *rest = strchrnul(info, ':');
+	size_t digits = *rest ? strspn(rest + 1, "0123456789") : 0;
 
-	append(listing, " --tun-type %.*s", (int)length, info);
-	while (*(info += length)) {
-		length = strcspn(++info, ":");
-		append(listing, *info >= '0' && *info <= '9' ? " --tun-port %.*s" : " --tun-%.*s",
-		       (int)length, info);
-	}
+	append(listing, " --tun-type %.*s", (int)(rest - info), info);
+	if (digits)
+		append(listing, " --tun-port %.*s", (int)digits, rest + 1);
+	if (strstr(rest, "+c"))
+		append(listing, " --tun-csum");
 }
 
 /* ADDRESS:PORT FORWARD [TUNNEL] WEIGHT ACTIVE INACTIVE */
