@@ -17,7 +17,7 @@ SERVICES = """services:
 @pytest.mark.parametrize("line, cause", [
     ("doctor --address 192.0.2.1", "--address needs --backend"),
     ("doctor -b -c x --port 80", "exclude each other"),
-    ("doctor -b --forward nat", '"nat" is not ipip, gue or l2'),
+    ("doctor -b --forward vxlan", '"vxlan" is not ipip, gue, l2, nat or fullnat'),
     ("doctor -b --port 65536", '"65536"'),
     ("doctor -b --from 10.0.0", '"10.0.0"'),
     ("trace --client 10.0.0.1:x", '"10.0.0.1:x"'),
