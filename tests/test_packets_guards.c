@@ -164,7 +164,7 @@ static unsigned int admitted(unsigned int flows, enum frame_protocol protocol, u
 
 static void new_flows_are_limited_and_open_ones_are_not(void)
 {
-	for (enum frame_protocol protocol = FRAME_TCP; protocol <= FRAME_TCP; protocol++) {
+	for (enum frame_protocol protocol = FRAME_TCP; protocol <= FRAME_UDP; protocol++) {
 		SERVE(.keys = "rate_limit: {new_flows: 10, burst: 20}");
 		assert_int_equal(admitted(50, protocol, 1000), 20);
 		for (int i = 0; i < 60; i++)

@@ -19,8 +19,9 @@ LB_INLINE enum lb_outcome guard_refuse(__u32 refusal, struct lb_decision *decisi
 LB_INLINE bool guard_sees_new_flow(const struct lb_service *service, const struct lb_flow *flow,
 				   __u32 event)
 {
-	(void)service, (void)flow;
-	return event == TRACK_OPENS;
+	if (event != LB_UDP)
+		return event == TRACK_OPENS;
+	return !flow_is_known(service, flow);
 }
 
 /* For a service that has a guard. It is inlined into the fast path, where `flow->family` is a
