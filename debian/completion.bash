@@ -22,13 +22,24 @@ _ringlb_config() {
 	fi 2>/dev/null
 }
 
-# Completes what the help calls $1.
+# The running daemon's backends, of service $1 if that is given.
+_ringlb_backends() {
+	"$program" status ${1:+"$1"} 2>/dev/null |
+		sed -nE 's/^  ([^ ]+) +(up|down|draining) .*/\1/p' | sort -u
+}
+
+# Completes what the help calls $1. $2 is the service that has been named, if any.
 _ringlb_value() {
 	case $1 in
 	FILE | OLD | NEW | CAPTURE | OUT | SERVICES_FILE) _filedir ;;
 	DIR | FOLDER) _filedir -d ;;
 	IFACE) _ringlb_offer < <(ls /sys/class/net) ;;
-	METHOD) _ringlb_offer <<<$'ipip\ngue\nl2' ;;
+	METHOD) _ringlb_offer <<<$'ipip\ngue\nl2\nnat\nfullnat' ;;
+	ADDRESS | BACKEND)
+		[[ ${words[1]} == backend && ${words[2]} != add || $1 == BACKEND ]] || return 0
+		_ringlb_offer < <(_ringlb_backends "${2-}")
+		__ltrim_colon_completions "$cur"
+		;;
 	SERVICE | NAME)
 		_ringlb_offer < <(_ringlb_config | sed -nE 's/^(  )?- name: "?([^"]*)"?$/\2/p')
 		;;
@@ -42,19 +53,18 @@ _ringlb_value_name() {
 }
 
 _ringlb_arguments() {
-	local i value operands position=0
+	local i value operands typed=()
+	for ((i = $1; i < cword; i++)); do
+		[[ ${words[i]} == -* || $(_ringlb_value_name "${words[i - 1]}") ]] || typed+=("${words[i]//\\/}")
+	done
 	value=$(_ringlb_value_name "$prev")
 	if [[ $value ]]; then
-		_ringlb_value "$value"
+		_ringlb_value "$value" "${typed[0]-}"
 	elif [[ $cur == -* ]]; then
 		_ringlb_offer < <(sed -nE 's/^  (-., |    )(--[a-z0-9-]+).*/\2/p' <<<"$help")
 	else
-		for ((i = $1; i < cword; i++)); do
-			[[ ${words[i]} == -* || $(_ringlb_value_name "${words[i - 1]}") ]] ||
-				position=$((position + 1))
-		done
 		read -ra operands < <(sed -n '1{s/.*\[OPTION\]\.\.\.//; s/[][]//g; p}' <<<"$help")
-		_ringlb_value "${operands[position]-}"
+		_ringlb_value "${operands[${#typed[@]}]-}" "${typed[0]-}"
 	fi
 }
 

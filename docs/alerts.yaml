@@ -16,12 +16,26 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} balances on no interface; run `ringlb doctor`"
 
+      - alert: RinglbLinkDown
+        expr: ringlb_interface_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.interface }} of {{ $labels.instance }} has no link"
+
       - alert: RinglbServiceDown
         expr: ringlb_service_active_backends == 0
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.service }} has no backend for new flows on {{ $labels.instance }}"
+
+      - alert: RinglbNoHealthyBackend
+        expr: ringlb_service_healthy_backends == 0 and ringlb_service_active_backends > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every check of {{ $labels.service }} fails, and {{ $labels.instance }} spreads its flows blindly"
 
       - alert: RinglbBackendDown
         expr: ringlb_backend_up == 0 unless ringlb_backend_draining == 1
@@ -45,6 +59,27 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The flow table of {{ $labels.instance }} is over 90% full; raise max_flows"
+
+      - alert: RinglbFlowTableOverloaded
+        expr: ringlb_flow_table_overloaded == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets more flows than it can record; unless this is a flood, raise max_flows"
+
+      - alert: RinglbNatPortsRunningOut
+        expr: ringlb_backend_nat_ports_used > 0.8 * ringlb_backend_nat_ports
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 80% of the ports towards {{ $labels.backend }} are in use; add an address to nat_source"
+
+      - alert: RinglbNatRefusing
+        expr: rate(ringlb_drops_total{reason=~"nat_no_port|nat_table_full"}[5m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses connections ({{ $labels.reason }}); add to nat_source, or raise max_flows"
 
       - alert: RinglbReloadFailed
         expr: ringlb_last_reload_successful == 0

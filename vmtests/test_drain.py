@@ -1,5 +1,6 @@
 """`backend drain` as a deploy script uses it: when the wait ends, and with which status."""
 
+import re
 import time
 
 import pytest
@@ -20,7 +21,8 @@ def shared_lab(make_module_lab):
 def balancer(shared_lab, request):
     """Started afresh; the parameter, if any, is the service's `tracking`."""
     balancer, tracking = shared_lab.balancer, getattr(request, "param", "on_change")
-    balancer.start([service("echo", ECHO_PORT, shared_lab.backends, tracking=tracking)],
+    balancer.start([service("echo", ECHO_PORT, shared_lab.backends, tracking=tracking,
+                            idle_timeout="8s")],
                    max_flows=10000)
     yield balancer
     balancer.ringlb("backend", "reset")
@@ -57,7 +59,9 @@ def test_the_wait_lasts_while_packets_come_and_ends_when_they_stop(balancer, poo
     keep_busy(pool, lambda: time.monotonic() > end)
     last_packet = time.monotonic()
     assert pool.check() == [] and waiter.running()
-    assert waiter.wait() == 0 and waiter.log() == ""
+    assert waiter.wait() == 0
+    assert "waiting for 2 s without a packet" in waiter.log()
+    assert "idle connections may still be open" in waiter.log()
     assert time.monotonic() - last_packet >= 2
     assert pool.check() == []
 
@@ -72,7 +76,15 @@ def test_until_closed_waits_for_silent_connections_however_new_their_records(bal
     wait_for(lambda: balancer.backends("echo")[WEB1]["flows"] == open_flows, "the flows' count")
     waiter = start_waiting(balancer, "--until-closed", "--quiet", "0s")
     pool.close([connection for connection in pool.connections if connection.backend == "web1"])
-    assert waiter.wait() == 0
+    assert waiter.wait() == 0 and "is empty" in waiter.log()
+
+
+def test_until_closed_waits_for_connections_that_are_idle_since_before_the_drain(balancer, pool):
+    done = drain(balancer, "--until-closed", "--quiet", "0s", "--timeout", "3s")
+    assert done.returncode == 1 and "idle connections from before the drain" in done.stderr
+    assert re.search(r"until \d\d:\d\d:\d\d, in \d+ s", done.stderr)
+    assert balancer.backends("echo")[WEB1]["drain"]["waits_for"] == "watch"
+    assert pool.check() == []
 
 
 @pytest.mark.parametrize("balancer", ["never"], indirect=True)

@@ -13,7 +13,10 @@ SOUND = {"up": "1+0", "ringlb_interfaces": "1+0", "ringlb_service_active_backend
          "ringlb_backend_up": "1+0", "ringlb_backend_draining": "0+0",
          "ringlb_service_drops_total": "0+5", "ringlb_service_packets_total": "0+1000",
          "ringlb_flows": "80+0", "ringlb_max_flows": "100+0",
-         "ringlb_last_reload_successful": "1+0", "ringlb_etcd_connected": "1+0"}
+         "ringlb_last_reload_successful": "1+0", "ringlb_etcd_connected": "1+0",
+         "ringlb_interface_up": "1+0", "ringlb_service_healthy_backends": "2+0",
+         "ringlb_flow_table_overloaded": "0+0", "ringlb_backend_nat_ports": "100+0",
+         "ringlb_backend_nat_ports_used": "70+0", 'ringlb_drops_total,reason="denied"': "0+9"}
 CASES = [
     (None, {}),
     (None, {"ringlb_backend_up": "0+0", "ringlb_backend_draining": "1+0"}),
@@ -26,13 +29,24 @@ CASES = [
     ("RinglbFlowTableFilling", {"ringlb_flows": "95+0"}),
     ("RinglbReloadFailed", {"ringlb_last_reload_successful": "0+0"}),
     ("RinglbEtcdUnreachable", {"ringlb_etcd_connected": "0+0"}),
+    ("RinglbLinkDown", {"ringlb_interface_up": "0+0"}),
+    ("RinglbNoHealthyBackend", {"ringlb_service_healthy_backends": "0+0"}),
+    ("RinglbFlowTableOverloaded", {"ringlb_flow_table_overloaded": "1+0"}),
+    ("RinglbNatPortsRunningOut", {"ringlb_backend_nat_ports_used": "90+0"}),
+    ("RinglbNatRefusing", {'ringlb_drops_total,reason="nat_no_port"': "0+1"}),
 ]
+
+
+def series(name):
+    """`name` may have labels after a comma."""
+    metric, _, labels = name.partition(",")
+    return f'{metric}{{job="ringlb",{labels}}}'
 
 
 def promtool_case(alert, changes):
     firing = [{"labels": f'{{alertname="{alert}"}}', "value": 1}] if alert else []
     return {"interval": "1m",
-            "input_series": [{"series": f'{name}{{job="ringlb"}}', "values": f"{values}x20"}
+            "input_series": [{"series": series(name), "values": f"{values}x20"}
                              for name, values in {**SOUND, **changes}.items()],
             "promql_expr_test": [{"expr": 'count by (alertname) (ALERTS{alertstate="firing"})',
                                   "eval_time": "15m", "exp_samples": firing}]}

@@ -1,14 +1,8 @@
 /* The `backend` commands: runtime changes on top of the file. */
-#include <stdio.h>
-#include <string.h>
-#include <unistd.h>
-
 #include "cli/commands.h"
-#include "config/scalar.h"
-#include "lib/clock.h"
+#include "cli/drain_wait.h"
 
 enum {
-	POLL_MICROSECONDS = 100000,
 	DEFAULT_QUIET_MS = 5000
 };
 
@@ -21,9 +15,8 @@ static const struct cli_option wait_option = { "wait", 0, NULL,
 					       "return when the backend has gone quiet" };
 static const struct cli_option quiet_option = { "quiet", 0, "TIME",
 						"how long without a packet that is (5s)" };
-static const struct cli_option closed_option = {
-	"until-closed", 0, NULL, "also wait for its recorded flows to close or expire"
-};
+static const struct cli_option closed_option = { "until-closed", 0, NULL,
+						 "also wait until no connection can be open" };
 static const struct cli_option timeout_option = { "timeout", 0, "TIME",
 						  "then stop waiting, and fail (never)" };
 
@@ -52,101 +45,27 @@ static int run_plain(const struct cli_args *args)
 		   args->operand_count > 2 ? args->operands[2] : cli_value(args, &weight_option));
 }
 
-struct activity {
-	json_int_t packets, flows, sweeps;
-	bool listed, draining, recording;
-};
-
-static int ask_activity(const struct cli_args *args, struct activity *out)
-{
-	json_t *status, *service, *backend;
-	struct address address;
-	size_t i;
-
-	if (cli_ask(args,
-		    json_pack("{s:s, s:s}", "command", "status", "service", args->operands[0]),
-		    &status))
-		return EXIT_FAILURE;
-	address_parse(args->operands[1], &address);
-	service = json_array_get(json_object_get(status, "services"), 0);
-	*out = (struct activity){ .sweeps = json_field_number(status, "sweeps"),
-				  .recording =
-					  json_is_true(json_object_get(service, "recording")) };
-	json_array_foreach(json_object_get(service, "backends"), i, backend) {
-		if (strcmp(json_field_text(backend, "address"), ADDRESS_TEXT(&address)) != 0)
-			continue;
-		out->listed = true;
-		out->draining = !strcmp(json_field_text(backend, "state"), "draining");
-		out->packets = json_field_number(backend, "packets");
-		out->flows = json_field_number(backend, "flows");
-	}
-	json_decref(status);
-	return 0;
-}
-
-/* Sweeps count the flows. The second to end after a packet is the first that began after it. */
-static bool has_closed(const struct activity *now, const struct activity *last_heard)
-{
-	return !now->flows && (!now->recording || now->sweeps >= last_heard->sweeps + 2);
-}
-
-static int wait_until_quiet(const struct cli_args *args, uint32_t quiet, uint32_t timeout)
-{
-	struct activity now, last_heard = { .packets = -1 };
-	int64_t start = clock_now_ms(), heard = start;
-
-	for (;; usleep(POLL_MICROSECONDS)) {
-		if (ask_activity(args, &now))
-			return EXIT_FAILURE;
-		if (!now.listed)
-			return 0;
-		if (!now.draining)
-			return cli_fail("%s has been enabled again", args->operands[1]);
-		if (now.packets != last_heard.packets) {
-			heard = clock_now_ms();
-			last_heard = now;
-		}
-		if (clock_now_ms() - heard >= quiet &&
-		    (!cli_has(args, &closed_option) || has_closed(&now, &last_heard)))
-			return 0;
-		if (timeout && clock_now_ms() - start >= timeout)
-			return cli_fail(
-				"%s is still in use after %s, with %lld open flows on record; it "
-				"keeps draining",
-				args->operands[1], cli_value(args, &timeout_option), now.flows);
-	}
-}
-
-static int read_time(const struct cli_args *args, const struct cli_option *option, uint32_t *out)
-{
-	const char *text = cli_value(args, option);
-	int64_t milliseconds;
-
-	if (!text)
-		return 0;
-	if (!scalar_duration(text, &milliseconds) || milliseconds < 0 || milliseconds > UINT32_MAX)
-		return cli_misuse(args, "--%s \"%s\" is not a time such as 500ms, 30s or 10m",
-				  option->name, text);
-	*out = milliseconds;
-	return 0;
-}
-
 static int run_drain(const struct cli_args *args)
 {
-	uint32_t quiet = DEFAULT_QUIET_MS, timeout = 0;
+	struct drain_terms terms = { .service = args->operands[0],
+				     .backend = args->operands[1],
+				     .quiet_ms = DEFAULT_QUIET_MS,
+				     .until_closed = cli_has(args, &closed_option),
+				     .timeout_text = cli_value(args, &timeout_option) };
 	bool waits = cli_has(args, &wait_option) || cli_has(args, &quiet_option) ||
-		     cli_has(args, &closed_option) || cli_has(args, &timeout_option);
-	int status = read_time(args, &quiet_option, &quiet)
-			     ?: read_time(args, &timeout_option, &timeout);
+		     terms.until_closed || terms.timeout_text;
+	int status =
+		cli_optional_time(args, &quiet_option, UINT32_MAX, &terms.quiet_ms)
+			?: cli_optional_time(args, &timeout_option, UINT32_MAX, &terms.timeout_ms);
 
-	if (!status && timeout && timeout <= quiet)
+	if (!status && terms.timeout_ms && terms.timeout_ms <= terms.quiet_ms)
 		return cli_misuse(args,
 				  "--timeout %s would end before the backend can have been quiet "
 				  "for %g s; raise it, or lower --quiet",
-				  cli_value(args, &timeout_option), quiet / 1000.0);
+				  terms.timeout_text, (double)terms.quiet_ms / 1000);
 	if (!status)
 		status = ask(args, NULL);
-	return status || !waits ? status : wait_until_quiet(args, quiet, timeout);
+	return status || !waits ? status : drain_wait(args, &terms);
 }
 
 #define LASTS                                                                                      \

@@ -5,7 +5,7 @@
 
 // clang-format off
 #define COMMANDS(X) \
-	X(run) X(attach) X(detach) X(reload) X(status) X(config) \
+	X(run) X(attach) X(detach) X(reload) X(status) X(flows) X(config) \
 	X(backend_add) X(backend_remove) X(backend_drain) X(backend_enable) X(backend_weight) \
 	X(backend_reset) X(block) X(unblock) X(blocks) \
 	X(check) X(table) X(lookup) X(plan) X(compare) X(replay) \

@@ -4,6 +4,7 @@
 #include <time.h>
 
 #include "cli/commands.h"
+#include "cli/drain_wait.h"
 #include "lib/text.h"
 
 static void print_interfaces(const json_t *status)
@@ -38,12 +39,25 @@ static void print_totals(const json_t *status)
 			lead = ", ";
 		}
 	printf(*lead == ',' ? "\n" : "Dropped    none\n");
-	printf("Flows      %lld on record, of %lld", json_field_number(status, "flows"),
-	       json_field_number(status, "max_flows"));
-	if (json_field_number(status, "flow_table_full"))
-		printf("; %lld packets found the table full",
+}
+
+static void print_flows(const json_t *status)
+{
+	const json_t *overload = json_object_get(status, "overload");
+
+	printf("Flows      %lld open and %lld closing on record",
+	       json_field_number(status, "open_flows"), json_field_number(status, "closing_flows"));
+	if (json_field_number(status, "persistent_clients"))
+		printf(", and %lld persistent clients",
+		       json_field_number(status, "persistent_clients"));
+	printf(", of %lld\n", json_field_number(status, "max_flows"));
+	if (json_field_number(status, "flow_table_full") ||
+	    json_field_number(overload, "displaced") || json_field_number(overload, "shed"))
+		printf("Overload   %lld records gave way, %lld first packets went unrecorded; %lld "
+		       "packets found the table full\n",
+		       json_field_number(overload, "displaced"),
+		       json_field_number(overload, "shed"),
 		       json_field_number(status, "flow_table_full"));
-	putchar('\n');
 }
 
 static void print_warnings(const json_t *status)
@@ -166,6 +180,16 @@ static void print_matches(const json_t *service)
 	}
 }
 
+static void print_drain(const json_t *outlook)
+{
+	if (!strcmp(json_field_text(outlook, "waits_for"), "nothing"))
+		printf("  empty");
+	else if (outlook)
+		printf("  waits for %s", DRAIN_TEXT(outlook));
+	if (json_field_number(outlook, "left"))
+		printf(" (%s if silent)", SECONDS_TEXT(json_field_number(outlook, "left")));
+}
+
 static void print_notes(const json_t *backend)
 {
 	time_t since = json_field_number(backend, "since");
@@ -198,6 +222,7 @@ static void print_backend(const json_t *backend, int width)
 		printf(" %13lld %16lld", json_field_number(backend, "reply_packets"),
 		       json_field_number(backend, "reply_bytes"));
 	print_notes(backend);
+	print_drain(json_object_get(backend, "drain"));
 	putchar('\n');
 }
 
@@ -228,9 +253,11 @@ static void print_service(const json_t *service, const json_t *guards)
 	if (json_object_get(service, "persistence"))
 		printf(", persistent for %s",
 		       SECONDS_TEXT(json_number_value(json_object_get(service, "persistence"))));
-	printf("\n  table %s, %lld of %lld slots watched, %lld packets dropped\n",
-	       json_field_text(service, "digest"), json_field_number(service, "watched_slots"),
-	       json_field_number(service, "size"), json_field_number(service, "dropped"));
+	printf("\n  table %s, %lld of %lld slots watched", json_field_text(service, "digest"),
+	       json_field_number(service, "watched_slots"), json_field_number(service, "size"));
+	if (json_field_number(service, "watch_left"))
+		printf(" for %s", SECONDS_TEXT(json_field_number(service, "watch_left")));
+	printf(", %lld packets dropped\n", json_field_number(service, "dropped"));
 	if (print_guards(json_object_get(json_object_get(guards, "services"), name), "  "))
 		putchar('\n');
 	print_backends(json_object_get(service, "backends"));
@@ -249,6 +276,7 @@ static int run(const struct cli_args *args)
 	print_warnings(status);
 	print_interfaces(status);
 	print_totals(status);
+	print_flows(status);
 	print_overrides(status, only);
 	print_denials(status);
 	print_peers(status);

@@ -35,8 +35,7 @@ int control_reach(int fd, const char *run_dir, int (*how)(int, const struct sock
 
 enum control_progress {
 	CONTROL_DONE,
-	CONTROL_MORE,  /* call again once this piece is sent */
-	CONTROL_LATER, /* the same, after a pause of some milliseconds */
+	CONTROL_MORE
 };
 
 /* The rest of a long reply. `more` appends a piece, which may be empty, and returns within a few

@@ -2,14 +2,13 @@
 
 #include <errno.h>
 #include <jansson.h>
-#include <netinet/in.h>
 #include <string.h>
 
 #include "lib/text.h"
 
-static const char *const field_names[] = { "service",     "address",  "interface",    "weight",
-					   "name",        "backup",   "prefix",       "client",
-					   "destination", "protocol", "milliseconds", NULL };
+static const char *const field_names[] = { "service", "address",      "interface", "weight",
+					   "name",    "backup",       "prefix",    "client",
+					   "all",     "milliseconds", NULL };
 
 #define REQUEST_ROW(constant, handler, name, effect, needs, allows)                                \
 	{ name, REQUEST_##effect, needs, allows },
@@ -47,6 +46,14 @@ static int read_endpoint(const char *text, struct endpoint *out, struct error *e
 	return 0;
 }
 
+/* Its port may be 0. */
+static int read_client(const char *text, struct endpoint *out, struct error *err)
+{
+	return address_parse_endpoint(text, &out->address, &out->port)
+		       ? read_endpoint(text, out, err)
+		       : 0;
+}
+
 static int read_backend(const char *text, struct request *out, struct error *err)
 {
 	struct endpoint backend = { 0 };
@@ -78,18 +85,13 @@ static int read_field(enum request_field field, const char *key, const json_t *v
 	case FIELD_ADDRESS:
 		return read_backend(text, out, err);
 	case FIELD_CLIENT:
-		return read_endpoint(text, &out->client, err);
-	case FIELD_DESTINATION:
-		return read_endpoint(text, &out->destination, err);
+		return read_client(text, &out->client, err);
 	case FIELD_PREFIX:
 		return require(!address_parse_prefix(text, &out->prefix), key,
 			       "an address or a network", err);
-	case FIELD_PROTOCOL:
-		out->protocol = !strcmp(text, "tcp") ? IPPROTO_TCP : IPPROTO_UDP;
-		return require(!strcmp(text, "tcp") || !strcmp(text, "udp"), key, "tcp or udp",
-			       err);
 	case FIELD_BACKUP:
-		out->backup = json_is_true(value);
+	case FIELD_ALL:
+		*(field == FIELD_ALL ? &out->all : &out->backup) = json_is_true(value);
 		return require(json_is_boolean(value), key, "true or false", err);
 	case FIELD_MILLISECONDS:
 		out->milliseconds = number;

@@ -14,9 +14,8 @@ enum request_field {
 	FIELD_BACKUP = 1 << 5,
 	FIELD_PREFIX = 1 << 6,
 	FIELD_CLIENT = 1 << 7,
-	FIELD_DESTINATION = 1 << 8,
-	FIELD_PROTOCOL = 1 << 9,
-	FIELD_MILLISECONDS = 1 << 10,
+	FIELD_ALL = 1 << 8,
+	FIELD_MILLISECONDS = 1 << 9,
 };
 #define FIELDS_OF_BACKEND (FIELD_SERVICE | FIELD_ADDRESS)
 
@@ -47,7 +46,11 @@ enum request_effect {
 	X(BACKEND_RESET, backend_reset, "backend reset", CHANGES, 0, FIELDS_OF_BACKEND) \
 	X(BLOCK, block, "block", CHANGES, FIELD_PREFIX, FIELD_SERVICE | FIELD_MILLISECONDS) \
 	X(UNBLOCK, unblock, "unblock", CHANGES, FIELD_PREFIX, FIELD_SERVICE) \
-	X(BLOCKS, blocks, "blocks", READS, 0, 0)
+	X(BLOCKS, blocks, "blocks", READS, 0, 0) \
+	X(BACKEND_OUTLOOK, backend_outlook, "backend outlook", READS, FIELDS_OF_BACKEND, 0) \
+	X(FLOWS, flows, "flows", READS, 0, FIELDS_OF_BACKEND | FIELD_PREFIX | FIELD_ALL) \
+	X(FLOWS_WATCH, flows_watch, "flows watch", CHANGES, FIELD_MILLISECONDS, FIELDS_OF_BACKEND) \
+	X(LOOKUP, lookup, "lookup", READS, FIELD_SERVICE | FIELD_CLIENT, 0)
 
 #define REQUEST_CONSTANT(constant, ...) REQUEST_##constant,
 enum request_command {
@@ -66,8 +69,8 @@ struct request {
 	int32_t weight;
 	bool backup;
 	struct prefix prefix;
-	struct endpoint client, destination;
-	uint8_t protocol; /* IPPROTO_TCP or IPPROTO_UDP, sent as "tcp" or "udp" */
+	struct endpoint client;
+	bool all;
 	int64_t milliseconds;
 };
 

@@ -12,7 +12,6 @@
 enum {
 	MAX_CLIENTS = 128,
 	IDLE_SECONDS = 30,
-	PAUSE_MS = 20,
 	ACCEPT_PAUSE_MS = 100,
 };
 
@@ -22,7 +21,6 @@ enum client_phase {
 	CLIENT_WAITING,
 	CLIENT_SERVED,
 	CLIENT_WRITING,
-	CLIENT_PAUSED, /* its stream has nothing to say yet */
 };
 
 struct client {
@@ -147,14 +145,6 @@ static void take_piece(struct client *client)
 		evbuffer_add(client->buffer, "\n", 1);
 }
 
-static void pause_stream(struct client *client)
-{
-	client->phase = CLIENT_PAUSED;
-	event_del(client->event);
-	evtimer_assign(client->event, client->control->base, on_client, client);
-	clock_arm(client->event, PAUSE_MS);
-}
-
 static bool has_left(const struct client *client)
 {
 	return poll(&(struct pollfd){ .fd = client->fd }, 1, 0) > 0;
@@ -172,8 +162,6 @@ static void write_reply(struct client *client)
 	if (count < 0 ? errno != EAGAIN && errno != EINTR
 		      : client->progress == CONTROL_DONE || has_left(client))
 		drop_client(client);
-	else if (count > 0 && client->progress == CONTROL_LATER)
-		pause_stream(client);
 	else
 		wait_for(client, EV_WRITE);
 }
@@ -190,16 +178,11 @@ static void advance(struct client *client)
 
 static void on_client(int fd, short what, void *context)
 {
-	struct client *client = context;
-
 	(void)fd;
-	if (client->phase == CLIENT_PAUSED) {
-		client->phase = CLIENT_WRITING;
-	} else if (what == EV_TIMEOUT) {
-		drop_client(client);
-		return;
-	}
-	advance(client);
+	if (what == EV_TIMEOUT)
+		drop_client(context);
+	else
+		advance(context);
 }
 
 /* Drops the client that has been there longest, if it only waits and is of no higher rank. Those

@@ -152,7 +152,8 @@ static const struct config_backend **sorted_backends(const struct config_service
 	if (!sorted)
 		return NULL;
 	for (size_t i = 0; i < service->backend_count; i++)
-		sorted[count++] = &service->backends[i];
+		if (!service->backends[i].guest)
+			sorted[count++] = &service->backends[i];
 	qsort(sorted, count, sizeof(*sorted), by_endpoint);
 	return sorted;
 }

@@ -46,7 +46,12 @@ static void take_details(struct taking *taking, size_t service, size_t index,
 {
 	const struct snapshot_source *source = taking->source;
 	char text[SNAPSHOT_TEXT_SIZE];
+	struct drain_outlook outlook;
 
+	if (row->report.state == BACKEND_DRAINING) {
+		flow_drain_outlook(source->dataplane, service, index, &outlook);
+		row->outlook = keep(taking, &outlook, sizeof(outlook));
+	}
 	row->name = keep_text(taking, source->config->services[service].backends[index].name);
 	if (source->diagnose)
 		source->diagnose(source->context, service, index, &row->diagnosis, text);
@@ -119,7 +124,8 @@ static void take_service(struct taking *taking, size_t index, enum snapshot_dept
 	*row = copy_settings(taking, service);
 	row->index = index;
 	dataplane_service_report(source->dataplane, index, &row->report);
-	row->recording = is_recording(service, &row->report);
+	row->recording = row->translates || is_recording(service, &row->report);
+	row->watch_left_ms = flow_watch_left_ms(source->dataplane, index);
 	if (depth >= SNAPSHOT_BACKENDS)
 		row->backends = snapshot->backends + snapshot->backend_count;
 	if (depth >= SNAPSHOT_DETAILS)
@@ -206,6 +212,20 @@ void snapshot_warn(struct snapshot *snapshot, const char *format, ...)
 	if (!json_object_get(snapshot->sections, "warnings"))
 		snapshot_add_section(snapshot, "warnings", json_array());
 	json_array_append_new(json_object_get(snapshot->sections, "warnings"), control_text(text));
+}
+
+json_t *snapshot_describe_drain(const struct drain_outlook *outlook)
+{
+	static const char *const names[] = {
+		[DRAIN_TAKES_FLOWS] = "table", [DRAIN_COUNTING] = "count",
+		[DRAIN_OPEN_FLOWS] = "flows",  [DRAIN_CLIENTS] = "clients",
+		[DRAIN_WATCH] = "watch",       [DRAIN_UNRECORDED] = "unrecorded",
+		[DRAIN_EMPTY] = "nothing",
+	};
+
+	return json_pack("{ss sI sI sI}", "waits_for", names[outlook->wait], "flows",
+			 (json_int_t)outlook->flows, "clients", (json_int_t)outlook->clients,
+			 "left", (json_int_t)(outlook->left_ms + 999) / 1000);
 }
 
 static bool takes_new_flows(const struct snapshot_source *source)

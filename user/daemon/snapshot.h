@@ -9,7 +9,9 @@
 #include <time.h>
 
 #include "dataplane/dataplane.h"
+#include "dataplane/flow_report.h"
 #include "dataplane/links.h"
+#include "dataplane/nat/nat.h"
 #include "lib/pool.h"
 
 struct evhttp_request;
@@ -33,6 +35,8 @@ struct snapshot_backend {
 	uint32_t service; /* its row */
 	const char *name;
 	struct snapshot_diagnosis diagnosis;
+	struct nat_backend_report nat;
+	const struct drain_outlook *outlook; /* with details, while it drains; else NULL */
 };
 
 struct snapshot_service {
@@ -49,6 +53,7 @@ struct snapshot_service {
 	uint32_t persistence; /* milliseconds; 0: off */
 	bool recording;       /* its flows are being put on record, and so counted by the sweeps */
 	struct service_report report;
+	uint64_t watch_left_ms;
 	size_t backend_count;
 	size_t active, healthy, draining;  /* of the backends; the active ones own slots */
 	struct snapshot_backend *backends; /* NULL if the scope leaves them out */
@@ -114,6 +119,9 @@ void snapshot_add_section(struct snapshot *snapshot, const char *key, json_t *va
 /* A sentence for the operator, with the remedy, under "warnings". */
 void snapshot_warn(struct snapshot *snapshot, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
+
+/* {"waits_for", "flows", "clients", "left"} */
+json_t *snapshot_describe_drain(const struct drain_outlook *outlook);
 
 /* NULL if this balancer should get traffic, else why not. */
 const char *snapshot_unready(const struct snapshot_source *source);

@@ -9,7 +9,7 @@
 
 enum {
 	NARROWEST_NAME = 17,
-	WIDEST_NAME = 41 /* an indented IPv6 address */
+	WIDEST_NAME = 49 /* an indented IPv6 address with a port */
 };
 
 struct page {
@@ -79,6 +79,22 @@ static void print_each(struct page *page, const json_t *list,
 	free(items);
 }
 
+/* The columns that services and backends share, and then `drops`. */
+static void print_figures(const struct page *page, const json_t *row, const char *drops)
+{
+	bool replies = json_object_get(row, "reply_packets_per_second");
+
+	fprintf(page->out, " %5s %5s %5s %5s", SCALED(row, "packets_per_second"),
+		SCALED(row, "bits_per_second"), SCALED(row, "connections_per_second"),
+		SCALED(row, "flows"));
+	if (*drops || replies)
+		fprintf(page->out, " %6s", drops);
+	if (replies)
+		fprintf(page->out, " %7s %7s", SCALED(row, "reply_packets_per_second"),
+			SCALED(row, "reply_bits_per_second"));
+	fprintf(page->out, "%s\n", style(page, "\033[0m"));
+}
+
 static void print_backend(struct page *page, const json_t *backend)
 {
 	const char *state = json_field_text(backend, "state");
@@ -88,12 +104,11 @@ static void print_backend(struct page *page, const json_t *backend)
 
 	if (!next_row_shows(page))
 		return;
-	fprintf(page->out, "  %-*s %s%-8s%s %6.0f %5.1f%% %5.1f%% %7s %7s %7s\n",
-		(int)page->name_width - 2, json_field_text(backend, "address"), style(page, colour),
-		state, style(page, "\033[0m"), rates_number(backend, "weight"),
-		100 * rates_number(backend, "slot_share"),
-		100 * rates_number(backend, "packet_share"), SCALED(backend, "packets_per_second"),
-		SCALED(backend, "bits_per_second"), SCALED(backend, "flows"));
+	fprintf(page->out, "  %-*s %s%-8s%s %6.0f %5.1f%% %5.1f%%", (int)page->name_width - 2,
+		BACKEND_LABEL(backend), style(page, colour), state, style(page, "\033[0m"),
+		rates_number(backend, "weight"), 100 * rates_number(backend, "slot_share"),
+		100 * rates_number(backend, "packet_share"));
+	print_figures(page, backend, "");
 }
 
 static void print_service(struct page *page, const json_t *service)
@@ -106,12 +121,11 @@ static void print_service(struct page *page, const json_t *service)
 	for (size_t i = 0; i < json_array_size(backends); i++)
 		up += !strcmp(json_field_text(json_array_get(backends, i), "state"), "up");
 	snprintf(count, sizeof(count), "%zu/%zu up", up, json_array_size(backends));
-	if (next_row_shows(page))
-		fprintf(page->out, "%s%s%*s %-29s %7s %7s %7s %7s%s\n", style(page, "\033[1m"),
-			name, width < page->name_width ? (int)(page->name_width - width) : 0, "",
-			count, SCALED(service, "packets_per_second"),
-			SCALED(service, "bits_per_second"), "", SCALED(service, "drops_per_second"),
-			style(page, "\033[0m"));
+	if (next_row_shows(page)) {
+		fprintf(page->out, "%s%s%*s %-29s", style(page, "\033[1m"), name,
+			width < page->name_width ? (int)(page->name_width - width) : 0, "", count);
+		print_figures(page, service, SCALED(service, "drops_per_second"));
+	}
 	print_each(page, backends, print_backend);
 }
 
@@ -124,18 +138,19 @@ static size_t name_width(const json_t *services)
 		if (escape_characters(json_field_text(service, "name")) > widest)
 			widest = escape_characters(json_field_text(service, "name"));
 		json_array_foreach(json_object_get(service, "backends"), b, backend)
-			if (strlen(json_field_text(backend, "address")) + 2 > widest)
-				widest = strlen(json_field_text(backend, "address")) + 2;
+			if (strlen(BACKEND_LABEL(backend)) + 2 > widest)
+				widest = strlen(BACKEND_LABEL(backend)) + 2;
 	}
 	return widest < WIDEST_NAME ? widest : WIDEST_NAME;
 }
 
 static void print_head(const struct page *page, const json_t *rates)
 {
+	bool replies = json_object_get(rates, "reply_packets_per_second");
 	const char *reason;
 	json_t *rate;
 
-	fprintf(page->out, "Forwarded: %s packets/s, %s bits/s; %s flows on record\n",
+	fprintf(page->out, "Forwarded: %s packets/s, %s bits/s; %s open flows on record\n",
 		SCALED(rates, "packets_per_second"), SCALED(rates, "bits_per_second"),
 		SCALED(rates, "flows"));
 	fprintf(page->out, "Dropped:   %s packets/s", SCALED(rates, "drops_per_second"));
@@ -143,9 +158,15 @@ static void print_head(const struct page *page, const json_t *rates)
 		if (json_number_value(rate) > 0)
 			fprintf(page->out, ", %s%s %s%s", style(page, "\033[31m"), reason,
 				scaled(json_number_value(rate)).text, style(page, "\033[0m"));
-	fprintf(page->out, "\n\n%s%-*s %-8s %6s %6s %6s %7s %7s %7s %7s%s\n",
-		style(page, "\033[7m"), (int)page->name_width, "SERVICE", "STATE", "WEIGHT",
-		"SLOTS", "SHARE", "PKT/S", "BIT/S", "FLOWS", "DROP/S", style(page, "\033[0m"));
+	fputc('\n', page->out);
+	if (replies)
+		fprintf(page->out, "Replies:   %s packets/s, %s bits/s",
+			SCALED(rates, "reply_packets_per_second"),
+			SCALED(rates, "reply_bits_per_second"));
+	fprintf(page->out,
+		"\n%s%-*s STATE    WEIGHT  SLOTS  SHARE PKT/S BIT/S NEW/S FLOWS DROP/S%s%s\n",
+		style(page, "\033[7m"), (int)page->name_width, "SERVICE",
+		replies ? " REPLY/S R.BIT/S" : "", style(page, "\033[0m"));
 }
 
 size_t view_row_count(const json_t *rates)

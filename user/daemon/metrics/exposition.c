@@ -49,6 +49,10 @@ static const struct family families[] = {
 	  NAT_BACKEND(report.returned_packets) },
 	{ "backend_reply_bytes_total", "Bytes of the replies' IP packets.",
 	  NAT_BACKEND(report.returned_bytes) },
+	{ "backend_nat_ports", "Source ports that fullnat has towards the backend.",
+	  NAT_BACKEND(nat.ports) },
+	{ "backend_nat_ports_used", "Those that established connections hold.",
+	  NAT_BACKEND(nat.ports_used) },
 };
 
 static uint64_t value_of(const struct family *family, const void *row)

@@ -1,6 +1,7 @@
-/* Sweeps the flow table, and says when it is full. */
+/* Sweeps the flow table, and says what it holds and when it is overloaded. */
 #include <inttypes.h>
 
+#include "daemon/metrics/exposition.h"
 #include "daemon/state.h"
 #include "lib/clock.h"
 #include "lib/log.h"
@@ -41,4 +42,51 @@ static bool tick(struct daemon *daemon, void *self)
 	return due;
 }
 
-const struct part part_flow_table = { .size = sizeof(struct flow_table), .tick = tick };
+static void report_counts(const struct daemon *daemon, struct snapshot *snapshot)
+{
+	struct flow_counts counts;
+
+	flow_counts(daemon->dataplane, &counts);
+	snapshot_add_section(snapshot, "open_flows", json_integer((json_int_t)counts.open));
+	snapshot_add_section(snapshot, "closing_flows", json_integer((json_int_t)counts.closing));
+	snapshot_add_section(snapshot, "persistent_clients",
+			     json_integer((json_int_t)counts.clients));
+	metric_single(snapshot->metrics, "open_flows", "Open flows on record, over all backends.",
+		      counts.open);
+	metric_single(snapshot->metrics, "persistent_clients", "Clients that keep their backend.",
+		      counts.clients);
+}
+
+static void report_pressure(const struct daemon *daemon, struct snapshot *snapshot)
+{
+	struct evbuffer *out = snapshot->metrics;
+	struct flow_pressure pressure;
+
+	flow_pressure(daemon->dataplane, &pressure);
+	snapshot_add_section(snapshot, "overload",
+			     json_pack("{sb sI sI}", "now", pressure.overloaded, "displaced",
+				       (json_int_t)pressure.displaced, "shed",
+				       (json_int_t)pressure.shed));
+	metric_single(out, "flow_table_overloaded", "1 while more flows come than the table holds.",
+		      pressure.overloaded);
+	metric_single(out, "flow_table_displaced_total",
+		      "Records of closing or unconfirmed flows that gave way.", pressure.displaced);
+	metric_single(out, "flow_table_shed_total", "First packets left unrecorded under overload.",
+		      pressure.shed);
+	if (pressure.overloaded)
+		snapshot_warn(snapshot,
+			      "the flow table is overloaded, so closing and unconfirmed flows give "
+			      "way; unless this is a flood, raise max_flows (now %u)",
+			      daemon->config->max_flows);
+}
+
+static void report(struct daemon *daemon, void *self, struct snapshot *snapshot)
+{
+	(void)self;
+	report_counts(daemon, snapshot);
+	report_pressure(daemon, snapshot);
+}
+
+const struct part part_flow_table = { .size = sizeof(struct flow_table),
+				      .tick = tick,
+				      .report = report };

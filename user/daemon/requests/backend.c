@@ -1,4 +1,5 @@
 /* The `backend` requests: runtime changes on top of the file. */
+#include <errno.h>
 #include <stdio.h>
 
 #include "daemon/state.h"
@@ -116,4 +117,32 @@ int request_backend_reset(struct daemon *daemon, const struct request *request,
 			  struct control_reply *reply, struct error *err)
 {
 	return change_backend(daemon, request, OVERRIDE_RESET, reply, err);
+}
+
+/* What a drain waits for. A backend that is gone gets an empty reply. */
+int request_backend_outlook(struct daemon *daemon, const struct request *request,
+			    struct control_reply *reply, struct error *err)
+{
+	const struct config_service *service =
+		config_find_service(daemon->config, request->service);
+	const struct endpoint endpoint = request_backend(request);
+	struct config_backend *backend;
+	struct backend_report report;
+	struct drain_outlook outlook;
+	size_t index;
+	int result;
+
+	if (!service)
+		return daemon_no_service(request->service, err);
+	result = config_pick_backend(service, &endpoint, &backend, err);
+	if (result || backend->guest)
+		return result == -ENOENT ? 0 : result;
+	index = service - daemon->config->services;
+	dataplane_backend_report(daemon->dataplane, index, backend - service->backends, &report);
+	flow_drain_outlook(daemon->dataplane, index, backend - service->backends, &outlook);
+	reply->result = snapshot_describe_drain(&outlook);
+	control_set(reply, "draining", json_boolean(report.state == BACKEND_DRAINING));
+	control_set(reply, "packets",
+		    json_integer((json_int_t)report.packets + (json_int_t)report.returned_packets));
+	return 0;
 }

@@ -34,6 +34,11 @@ static void add_translation(const struct snapshot_backend *backend, struct evbuf
 {
 	add_number(out, "reply_packets", backend->report.returned_packets);
 	add_number(out, "reply_bytes", backend->report.returned_bytes);
+	evbuffer_add_printf(out,
+			    ", \"nat\": {\"open\": %u, \"answered\": %u, \"unanswered\": %u, "
+			    "\"ports_used\": %u, \"ports\": %u}",
+			    backend->nat.open, backend->nat.answered, backend->nat.unanswered,
+			    backend->nat.ports_used, backend->nat.ports);
 }
 
 static void add_backend(const struct snapshot_service *service,
@@ -53,6 +58,10 @@ static void add_backend(const struct snapshot_service *service,
 		add_translation(backend, out);
 	if (backend->port)
 		add_number(out, "port", backend->port);
+	if (backend->outlook) {
+		evbuffer_add_printf(out, ", \"drain\": ");
+		control_add_json(out, snapshot_describe_drain(backend->outlook));
+	}
 	if (backend->backup)
 		evbuffer_add_printf(out, ", \"backup\": true");
 	if (backend->guest)
@@ -95,6 +104,8 @@ static void add_service(const struct snapshot_service *service, struct evbuffer 
 			    truth(service->recording), forward_mode(service->forward)->name,
 			    service->digest, service->table_size, report->watched_slots,
 			    report->packets, report->bytes, report->dropped);
+	if (service->watch_left_ms)
+		add_number(out, "watch_left", (service->watch_left_ms + 999) / 1000);
 	if (service->persistence)
 		evbuffer_add_printf(out, ", \"persistence\": %g", service->persistence / 1e3);
 	evbuffer_add_printf(out, ", \"backends\": [");

@@ -1,0 +1,44 @@
+/* `lookup`: where the running balancer sends one client. */
+#include <netinet/in.h>
+
+#include "daemon/state.h"
+#include "dataplane/flow_records.h"
+#include "dataplane/nat/nat.h"
+
+enum {
+	MOST_TRIES = 1 << 16 /* of a service's addresses and ports, to keep the loop turning */
+};
+
+static json_t *backend_or_null(const struct config_service *service, int index)
+{
+	return index < 0 ? json_null() : json_string(BACKEND_TEXT(&service->backends[index]));
+}
+
+static const char *basis_of(const struct flow_answer *answer)
+{
+	if (answer->choice == LB_CHOICE_RECORD)
+		return "record";
+	if (answer->has_client)
+		return "persistence";
+	return answer->choice == LB_CHOICE_BASE ? "watch" : "table";
+}
+
+int request_lookup(struct daemon *daemon, const struct request *request,
+		   struct control_reply *reply, struct error *err)
+{
+	const struct config_service *service =
+		config_find_service(daemon->config, request->service);
+	struct flow_query query = { .client = request->client.address,
+				    .client_port = request->client.port };
+	struct flow_answer answer;
+
+	if (!service)
+		return daemon_no_service(request->service, err);
+	query.service = service - daemon->config->services;
+	flow_records_lookup(daemon->dataplane, daemon->config, &query, &answer);
+	control_set(reply, "slot", json_integer(answer.slot));
+	control_set(reply, "backend", backend_or_null(service, answer.backend));
+	control_set(reply, "new_backend", backend_or_null(service, answer.new_backend));
+	control_set(reply, "by", json_string(basis_of(&answer)));
+	return 0;
+}
