@@ -164,19 +164,21 @@ static unsigned int admitted(unsigned int flows, enum frame_protocol protocol, u
 
 static void new_flows_are_limited_and_open_ones_are_not(void)
 {
+	const uint16_t port = rig.traced ? 5000 : 1000; /* the other run's records may linger */
+
 	for (enum frame_protocol protocol = FRAME_TCP; protocol <= FRAME_UDP; protocol++) {
 		SERVE(.keys = "rate_limit: {new_flows: 10, burst: 20}");
-		assert_int_equal(admitted(50, protocol, 1000), 20);
+		assert_int_equal(admitted(50, protocol, port), 20);
 		for (int i = 0; i < 60; i++)
-			assert_outcome(SEND(.protocol = protocol, .source_port = 1000 + i % 20),
+			assert_outcome(SEND(.protocol = protocol, .source_port = port + i % 20),
 				       LB_FORWARDED);
 		assert_outcome(
 			SEND(.source = stranger(), .protocol = protocol, .tcp_flags = FRAME_SYN),
 			LB_FORWARDED);
 		rig_wait(505);
-		assert_int_equal(admitted(50, protocol, 2000), 5);
+		assert_int_equal(admitted(50, protocol, port + 100), 5);
 		rig_wait(10000);
-		assert_int_equal(admitted(50, protocol, 3000), 20);
+		assert_int_equal(admitted(50, protocol, port + 200), 20);
 	}
 }
 
