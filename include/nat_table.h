@@ -15,7 +15,7 @@
 #include <linux/types.h>
 #include <stdbool.h>
 
-#include "flow_hash.h"
+#include "layout.h"
 
 enum lb_nat_side {
 	LB_NAT_CLIENT,
@@ -43,18 +43,44 @@ enum lb_nat_flag {
 	LB_NAT_FLAGS = 4095,
 };
 
+/* The bits of lb_service.nat. */
 enum {
-	LB_NAT_WAYS = 16,
-	LB_NAT_CURSORS = 1024,
+	LB_NAT_SOURCE_TOO = 1,
+	LB_NAT_PROXY = 2
+};
+
+/* The feature's maps and numbers. */
+enum lb_nat_map {
+	LB_NAT_INDEX,
+	LB_NAT_RECORDS,
+	LB_NAT_TAILS,
+	LB_NAT_PAGES, /* the ports' cursors, and then a page for each CPU to work in */
+};
+
+enum lb_nat_number {
+	LB_NAT_BUCKETS,
+	LB_NAT_MASK
+};
+
+enum {
+	LB_NAT_WAYS = 32,
+	/* The table grows in steps: so many records and buckets for so much of `max_flows`. With
+	 * the spare records, a few tries at random find room for the last connection. */
+	LB_NAT_STEP_FLOWS = 32,
+	LB_NAT_STEP_RECORDS = 36,
+	LB_NAT_STEP_BUCKETS = 7,
+	LB_NAT_BUCKET_BITS = LB_NAT_WAYS * 32,
+
+	LB_NAT_PAGE = 1024,
+	LB_NAT_CURSOR_PAGES = 4,
 	LB_NAT_SOURCES = 64,
 	LB_NAT_RANGES = 4,
-	LB_NAT_WORK_SIZE = 512,
 	LB_NAT_CHECK_SHIFT = 12,
 	LB_NAT_SEEN_SHIFT = 28,
 
 	/* In ticks. */
-	LB_NAT_LAG = 64,     /* of `seen` behind the last packet, at most */
-	LB_NAT_QUIET = 2000, /* after this, a closed connection has nothing to repeat */
+	LB_NAT_LAG = 64,                   /* of `seen` behind the last packet, at most */
+	LB_NAT_QUIET = 2000,               /* by now a lost segment would have come again */
 	LB_NAT_HANDSHAKE_LIFETIME = 62000, /* a client's SYNs come up to 64 s apart */
 	LB_NAT_CLOSED_LIFETIME = 58000,    /* the backend's TIME_WAIT */
 };
@@ -66,18 +92,11 @@ struct lb_nat_tuple {
 	__u32 kind; /* LB_NAT_KIND */
 };
 
-/* A VLAN tag is its id and these. */
-enum {
-	LB_NAT_TAG_ID = 0xfff,
-	LB_NAT_TAG_8021Q = 0x1000,
-	LB_NAT_TAG_8021AD = 0x2000
-};
-
 /* How replies reach the client. */
 struct lb_nat_way {
 	__u8 macs[12]; /* as in the client's frames: ours, then the sender's. Ours may be zero */
 	__u32 ifindex; /* 0: the interface that the reply came in on */
-	__u16 tags[2]; /* outermost first; 0: none */
+	__u16 tags[2]; /* as in struct lb_backend */
 };
 
 struct lb_nat_record {
@@ -106,30 +125,47 @@ union lb_nat_bucket {
 	__u64 changed[LB_NAT_WAYS / 2];
 };
 
-/* Where new connections are sent from. */
+/* Where a service's new connections are sent from: the part of the arena that its word names. */
 struct lb_nat_pool {
-	__u64 sources[2][LB_NAT_SOURCES][2]; /* IPv4, IPv6 */
-	__u32 source_count[2];               /* 0: the backend's own */
+	__u32 source_count; /* 0: the source of the route to each backend */
 	__u32 port_count, port_step;
-	struct {
-		__u32 first, count;
+	__u32 reserved;
+	struct lb_nat_range {
+		__u16 first, count;
 	} ranges[LB_NAT_RANGES];
+	__u64 sources[LB_NAT_SOURCES][2];
 };
 
+/* The feature's words in the arena's header. */
 struct lb_nat_control {
-	__u32 hand; /* counts the records tried; they are given out in turn */
-	__u32 reserved[15];
-	__u32 pool; /* which one is in force */
+	__u32 hand; /* counts the records tried, which are given out in turn */
 	__u8 share_index, share_count, note_changes, catching_up;
-	__u32 reserved2[14];
-	__u32 cursors[LB_NAT_CURSORS]; /* the same for ports, by a hash of the backend */
-	struct lb_nat_pool pools[2];
 };
 
 _Static_assert(sizeof(struct lb_nat_record) == 64, "pinned layout");
 _Static_assert(sizeof(struct lb_nat_tail) == 48, "pinned layout");
-_Static_assert(sizeof(union lb_nat_bucket) == 64, "pinned layout");
-_Static_assert(sizeof(struct lb_nat_control) == 128 + 4096 + 2 * 2096, "pinned layout");
+_Static_assert(sizeof(union lb_nat_bucket) == 128, "pinned layout");
+_Static_assert(sizeof(struct lb_nat_pool) == 32 + 1024, "pinned layout");
+
+LB_INLINE struct lb_nat_control *lb_nat_control(struct lb_header *header)
+{
+	return (struct lb_nat_control *)header->words[LB_FEATURE_NAT];
+}
+
+LB_INLINE __u32 lb_nat_buckets(__u32 records)
+{
+	return records / LB_NAT_STEP_RECORDS * LB_NAT_STEP_BUCKETS;
+}
+
+/* Covers every record's number. */
+LB_INLINE __u32 lb_nat_mask(__u32 records)
+{
+	records |= records >> 1;
+	records |= records >> 2;
+	records |= records >> 4;
+	records |= records >> 8;
+	return records | records >> 16;
+}
 
 LB_INLINE __u64 lb_nat_state(__u64 tick, __u32 check, __u32 flags)
 {
@@ -164,7 +200,7 @@ LB_INLINE __s64 lb_nat_lifetime(__u64 state, __u32 idle_ticks)
 	__u32 most = ~0U;
 
 	if (!(state & LB_NAT_LIVE))
-		return LB_NAT_HANDSHAKE_LIFETIME;
+		return LB_NAT_QUIET;
 	if (lb_nat_is_closed(state))
 		most = LB_NAT_CLOSED_LIFETIME;
 	else if (!(state & (LB_NAT_OPEN | LB_NAT_UDP)))
@@ -172,30 +208,24 @@ LB_INLINE __s64 lb_nat_lifetime(__u64 state, __u32 idle_ticks)
 	return (__s64)(idle_ticks < most ? idle_ticks : most) + LB_NAT_LAG;
 }
 
-/* How readily a record gives its place, or its port, to a new connection. */
-enum lb_nat_rank {
-	LB_NAT_KEPT,
-	LB_NAT_JUST_CLOSED,
-	LB_NAT_ONE_EXCHANGE, /* a UDP request that has been answered */
-	LB_NAT_UNFINISHED,
-	LB_NAT_SPENT, /* free, dead, or closed and quiet */
+/* How readily a record gives its place, or its port, to a new connection. Between these two it is
+ * the age of one that is not established, or has just closed: the oldest goes first. */
+enum {
+	LB_NAT_KEPT = 0,
+	LB_NAT_SPENT = 1 << 30
 };
 
-LB_INLINE enum lb_nat_rank lb_nat_rank(__u64 state, __u64 tick, __u32 idle_ticks)
+LB_INLINE __u32 lb_nat_weakness(__u64 state, __u64 tick, __u32 idle_ticks)
 {
 	__s64 age = lb_nat_age(state, tick);
 
 	if (!state || age > lb_nat_lifetime(state, idle_ticks))
 		return LB_NAT_SPENT;
-	if (!(state & LB_NAT_LIVE))
+	if (!(state & LB_NAT_LIVE) || (state & LB_NAT_OPEN && !lb_nat_is_closed(state)))
 		return LB_NAT_KEPT;
-	if (lb_nat_is_closed(state))
-		return age > LB_NAT_QUIET || !(state & LB_NAT_OPEN) ? LB_NAT_SPENT
-								    : LB_NAT_JUST_CLOSED;
-	if (state & LB_NAT_OPEN)
-		return LB_NAT_KEPT;
-	return state & LB_NAT_UDP && state & LB_NAT_ANSWERED ? LB_NAT_ONE_EXCHANGE
-							     : LB_NAT_UNFINISHED;
+	if (age > LB_NAT_QUIET && !(state & LB_NAT_UDP))
+		return LB_NAT_SPENT;
+	return age < 0 ? 1 : age + 1;
 }
 
 /* The upper half picks the bucket. Of the lower, the top bits go into the entry and the lowest say
@@ -218,7 +248,6 @@ LB_INLINE __u32 lb_nat_bucket_of(__u64 hash, __u32 buckets)
 	return (hash >> 32) * buckets >> 32;
 }
 
-/* `mask` covers every record's number. */
 LB_INLINE __u32 lb_nat_entry(__u64 hash, __u32 mask, __u32 number)
 {
 	return ((__u32)hash & ~mask) | number;
@@ -258,4 +287,13 @@ LB_INLINE bool lb_nat_same(const struct lb_nat_tuple *a, const struct lb_nat_tup
 	return !((a->addresses[0] ^ b->addresses[0]) | (a->addresses[1] ^ b->addresses[1]) |
 		 (a->addresses[2] ^ b->addresses[2]) | (a->addresses[3] ^ b->addresses[3]) |
 		 (a->ports ^ b->ports) | (a->kind ^ b->kind));
+}
+
+/* `reply` is a tuple of the backend's side. */
+LB_INLINE bool lb_nat_is_sender(const struct lb_backend *backend, const struct lb_nat_tuple *reply)
+{
+	if (!(reply->kind & LB_NAT_IP6))
+		return backend->addresses[0] >> 32 == (__u32)reply->addresses[0];
+	return backend->addresses[2] == reply->addresses[0] &&
+	       backend->addresses[3] == reply->addresses[1];
 }

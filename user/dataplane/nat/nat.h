@@ -86,7 +86,7 @@ struct nat_sharing {
 void nat_share(struct dataplane *dp, const struct nat_sharing *sharing);
 
 /* Gives up to `room` connections that local packets have changed since they were last given: those
- * that became open, had their PROXY header acknowledged or were closed, and busy ones four to eight
+ * that became open, had their PROXY header acknowledged or were closed, and busy ones about ten
  * times in an idle timeout. A change is a bit beside its record, so none is ever lost. Fewer than
  * `room` means that there are no more for now. */
 size_t nat_changes(struct dataplane *dp, struct nat_connection *out, size_t room);

@@ -1,0 +1,133 @@
+/* Follows a connection's progress from both sides. No sequence window is kept, so nothing that a
+ * forged segment does is final: an established connection that goes on talking undoes a reset. */
+#pragma once
+
+#include "table.h"
+
+enum {
+	PROXY_FIXED = 16,
+	NAT_CHECK_BITS = 0xffff << LB_NAT_CHECK_SHIFT,
+	NAT_NEWS_SHIFT = 3,
+};
+
+LB_INLINE __u32 proxy_header_size(const struct nat_work *work)
+{
+	return PROXY_FIXED + (nat_is_ip6(work) ? 2 * 16 : 2 * 4) + sizeof(work->in.ports);
+}
+
+LB_INLINE bool nat_is_syn(const struct nat_work *work)
+{
+	return !nat_is_udp(work) &&
+	       (work->header.tcp.flags & (TCP_SYN | TCP_ACK | TCP_RST | TCP_FIN)) == TCP_SYN;
+}
+
+/* A lone request and its answer, as in DNS, are not worth keeping under pressure. */
+LB_INLINE __u64 after_datagram(__u64 state, enum lb_nat_side side)
+{
+	if (side == LB_NAT_CLIENT || state & LB_NAT_ANSWERED)
+		return state | LB_NAT_OPEN;
+	return state | LB_NAT_ANSWERED;
+}
+
+/* The backend may also have forgotten an open connection, and be taking a new one in its place. */
+LB_INLINE __u64 after_syn_ack(__u64 state, const struct tcp_header *tcp)
+{
+	__u64 check = (bpf_ntohl(tcp->sequence) + 1) >> 16;
+
+	if (check != lb_nat_check(state))
+		state &= ~(__u64)(NAT_CHECK_BITS | LB_NAT_FINS);
+	if (state & LB_NAT_PROXIED)
+		state |= LB_NAT_HEADER_DUE;
+	return state | check << LB_NAT_CHECK_SHIFT | LB_NAT_ANSWERED;
+}
+
+/* Only a client that has seen the backend's answer can make a record one that stays. */
+LB_INLINE bool ends_handshake(__u64 state, const struct tcp_header *tcp)
+{
+	return state & LB_NAT_ANSWERED &&
+	       (__u16)((bpf_ntohl(tcp->acknowledgement) >> 16) - lb_nat_check(state)) <= 1;
+}
+
+LB_INLINE __u64 after_segment(__u64 state, const struct nat_work *work)
+{
+	const struct tcp_header *tcp = &work->header.tcp;
+	bool from_client = work->side == LB_NAT_CLIENT;
+
+	if (tcp->flags & TCP_RST)
+		return state | LB_NAT_RESET | (from_client ? 0 : LB_NAT_ANSWERED);
+	if (!(tcp->flags & TCP_ACK))
+		return state;
+	if (tcp->flags & TCP_SYN)
+		return from_client ? state : after_syn_ack(state, tcp);
+	if (state & LB_NAT_OPEN || (from_client && ends_handshake(state, tcp)))
+		state = (state | LB_NAT_OPEN) & ~(__u64)LB_NAT_RESET;
+	if (tcp->flags & TCP_FIN)
+		state |= from_client ? LB_NAT_CLIENT_FIN : LB_NAT_BACKEND_FIN;
+	if (!from_client &&
+	    (__s32)(bpf_ntohl(tcp->acknowledgement) - work->record.stream_start) >= 0)
+		state &= ~(__u64)LB_NAT_HEADER_DUE;
+	return state;
+}
+
+/* A SYN on an open connection may be forged, so there only the backend's answer counts. */
+LB_INLINE void learn_stream_start(struct nat_work *work, struct lb_nat_record *record)
+{
+	const struct tcp_header *tcp = &work->header.tcp;
+
+	if (!(tcp->flags & TCP_SYN) || !(work->record.state & LB_NAT_PROXIED))
+		return;
+	if (work->side == LB_NAT_BACKEND)
+		work->record.stream_start =
+			bpf_ntohl(tcp->acknowledgement) + proxy_header_size(work);
+	else if (!(work->record.state & LB_NAT_OPEN))
+		work->record.stream_start = bpf_ntohl(tcp->sequence) + 1;
+	record->stream_start = work->record.stream_start;
+}
+
+/* True eight to sixteen times in an idle timeout, and for each record at other times. */
+LB_INLINE bool nat_is_news(__u32 number, __u64 tick, __u64 age, __u32 idle_ticks)
+{
+	__u64 now = tick + number * 0x9e3779b1U;
+
+	return (now ^ (now - age)) > idle_ticks >> NAT_NEWS_SHIFT;
+}
+
+/* Takes in a segment or datagram of a known connection. True if that changed the record. */
+LB_STEP nat_advance(struct nat_work *work)
+{
+	struct lb_nat_record *record = work ? nat_record_at(false, work->number) : NULL;
+
+	if (!NAT_ON || !record)
+		return false;
+	if (!nat_is_udp(work))
+		learn_stream_start(work, record);
+#pragma nounroll
+	for (int try = 0; try < 4; try++) {
+		__u64 was = work->record.state;
+		__u64 state = nat_is_udp(work) ? after_datagram(was, work->side)
+					       : after_segment(was, work);
+		__s64 age = lb_nat_age(was, work->tick);
+		bool is_news =
+			state != was ||
+			(age > 0 && nat_is_news(work->number, work->tick, age,
+						nat_idle_ticks(work->record.service_id, was)));
+
+		if (state == was && age < LB_NAT_LAG && !(was & LB_NAT_REMOTE))
+			return false;
+		state = lb_nat_seen_at(state & ~(__u64)LB_NAT_REMOTE, work->tick);
+		if (nat_swap(record, was, state)) {
+			work->record.state = state;
+			if (is_news && state & LB_NAT_OPEN)
+				nat_note_change(work->number);
+			return true;
+		}
+		/* The other side's packet was quicker, or the record has gone to another. */
+		was = ONCE(record->state);
+		if (!(was & LB_NAT_LIVE) ||
+		    !nat_has_tuple(false, record, work->number, LB_NAT_CLIENT,
+				   &work->tuples[LB_NAT_CLIENT]))
+			return false;
+		work->record.state = was;
+	}
+	return false;
+}

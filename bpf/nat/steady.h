@@ -1,0 +1,250 @@
+/* The way of most packets under NAT: a plain one in the middle of an established connection, whose
+ * record needs no change but its time. It is straight code for one family, protocol and side, and
+ * makes no call unless a VLAN tag has to come or go. */
+#pragma once
+
+#include "../match.h"
+#include "../report.h"
+#include "progress.h"
+#include "way.h"
+
+enum {
+	NAT_UNSTEADY = -3, /* with the frame unchanged */
+	NAT_UNKNOWN = -4,  /* surely of no connection */
+	NAT_PERSIST_SHIFT = 10,
+};
+
+LB_INLINE __u32 steady_kind(struct plain_kind kind)
+{
+	return nat_kind(kind.family, kind.protocol == LB_UDP);
+}
+
+LB_INLINE __u64 *steady_addresses(const __u8 *frame, __u8 family)
+{
+	return (__u64 *)(frame + ETH_HLEN +
+			 (family == 4 ? offsetof(struct ip4_header, source)
+				      : offsetof(struct ip6_header, source)));
+}
+
+LB_INLINE union nat_transport *steady_transport(const __u8 *frame, __u8 family)
+{
+	return (union nat_transport *)plain_transport(frame, family);
+}
+
+LB_INLINE bool steady_frame(const struct xdp_md *ctx, struct plain_kind kind, __u8 **frame)
+{
+	*frame = plain_frame(ctx, kind);
+	return !RARELY((const __u8 *)plain_transport(*frame, kind.family) +
+			       (kind.protocol == LB_TCP ? sizeof(struct tcp_header)
+							: sizeof(struct udp_header)) >
+		       (__u8 *)(long)ctx->data_end);
+}
+
+LB_INLINE struct lb_nat_tuple steady_tuple(const __u8 *frame, struct plain_kind kind)
+{
+	const __u64 *words = steady_addresses(frame, kind.family);
+	bool is_ip6 = kind.family == 6;
+
+	REREAD();
+	return (struct lb_nat_tuple){
+		.addresses = { words[0], is_ip6 ? words[1] : 0, is_ip6 ? words[2] : 0,
+			       is_ip6 ? words[3] : 0 },
+		.ports = steady_transport(frame, kind.family)->ports,
+		.kind = steady_kind(kind),
+	};
+}
+
+/* The first record in the index that may have the tuple; above the mask if there is none. */
+LB_INLINE __u32 steady_candidate(const struct lb_nat_tuple *tuple)
+{
+	__u64 hash = lb_nat_hash(&arena()->secret, tuple);
+	union lb_nat_bucket *bucket = nat_bucket_at(false, hash);
+	__u32 print = lb_nat_entry(hash, NAT_MASK, 0), number;
+
+	if (RARELY(!bucket))
+		return 0;
+	number = ONCE(*nat_way_at(bucket, hash, 0)) ^ print;
+#pragma nounroll
+	for (__u32 step = 1; RARELY(number > NAT_MASK) && step < LB_NAT_WAYS; step++)
+		number = ONCE(*nat_way_at(bucket, hash, step)) ^ print;
+	return number;
+}
+
+/* A flow of datagrams may never be answered, and a connection that one side has closed may yet
+ * carry a whole download. */
+LB_INLINE bool steady_state(__u32 state, struct plain_kind kind, enum lb_nat_side side)
+{
+	__u32 either = LB_NAT_PROXIED | LB_NAT_FINS | (side == LB_NAT_CLIENT ? LB_NAT_ANSWERED : 0);
+
+	return (state & LB_NAT_FINS) != LB_NAT_FINS &&
+	       ((state & LB_NAT_FLAGS) | either) ==
+		       (LB_NAT_LIVE | LB_NAT_OPEN | LB_NAT_ANSWERED | steady_kind(kind) | either);
+}
+
+LB_INLINE bool steady_is_unfinished(const __u8 *frame, struct plain_kind kind)
+{
+	const union nat_transport *header = steady_transport(frame, kind.family);
+	struct lb_nat_tuple tuple = steady_tuple(frame, kind);
+	__u32 size = plain_inner(frame, kind.family).length - ip_size_of(kind.family);
+
+	return checksum_is_unfinished(
+		kind.protocol == LB_UDP ? header->udp.checksum : header->tcp.checksum,
+		nat_address_sum(&tuple) + pseudo_rest(size, kind.protocol == LB_UDP));
+}
+
+LB_INLINE bool steady_packet(const __u8 *frame, struct plain_kind kind)
+{
+	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
+	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
+
+	if (kind.protocol == LB_TCP &&
+	    steady_transport(frame, kind.family)->tcp.flags & (TCP_SYN | TCP_FIN | TCP_RST))
+		return false;
+	return (kind.family == 4 ? ip4->ttl : ip6->hop_limit) > 1 &&
+	       !steady_is_unfinished(frame, kind);
+}
+
+LB_INLINE bool steady_way(const struct xdp_md *ctx, const __u8 *frame, struct plain_kind kind,
+			  const struct lb_nat_way *way)
+{
+	const __u8 *start = frame - (kind.tag_size & VLAN_TAG);
+	const __be16 *tag = (const void *)(start + 2 * ETH_ALEN);
+
+	return *(const __u64 *)start == *(const __u64 *)way->macs &&
+	       *(const __u32 *)(start + 8) == *(const __u32 *)(way->macs + 8) &&
+	       way->ifindex == ctx->ingress_ifindex &&
+	       *(const __u32 *)way->tags == (kind.tag_size ? nat_short_tag(tag[0], tag[1]) : 0);
+}
+
+/* Now and then a packet has to take the long way: for peers, for persistence, or to find that the
+ * record has timed out. */
+LB_INLINE bool steady_refresh(struct lb_nat_record *record, __u32 number, struct plain_kind kind,
+			      const struct lb_service *service)
+{
+	__u64 state = ONCE(record->state), tick = nat_tick();
+	__s64 age = lb_nat_age(state, tick);
+
+	if (!RARELY(age >= LB_NAT_LAG))
+		return true;
+	if (nat_is_news(number, tick, age, nat_idle_ticks(service->id, steady_kind(kind))) ||
+	    (SERVICE_USES(service, LB_FEATURE_PERSISTENCE) &&
+	     (tick ^ (tick - age)) >> NAT_PERSIST_SHIFT))
+		return false;
+	nat_swap(record, state, lb_nat_seen_at(state, tick));
+	return true;
+}
+
+/* `other` is the tuple of the side that the packet goes to. */
+LB_INLINE void steady_rewrite(__u8 *frame, struct plain_kind kind, const struct lb_nat_tuple *other)
+{
+	union nat_transport *header = steady_transport(frame, kind.family);
+	__u64 *words = steady_addresses(frame, kind.family), sum = 0;
+	struct lb_nat_tuple out;
+
+	lb_nat_reverse(other, &out);
+#pragma unroll
+	for (int i = 0; i < (kind.family == 4 ? 1 : 4); i++) {
+		sum += sum_of_halves(~words[i]) + sum_of_halves(out.addresses[i]);
+		words[i] = out.addresses[i];
+	}
+	if (kind.family == 4) {
+		struct ip4_header *ip = (void *)(frame + ETH_HLEN);
+
+		ip->ttl--;
+		ip->checksum = checksum_add(ip->checksum, sum + sum_of_change(1, 0));
+	} else {
+		((struct ip6_header *)(frame + ETH_HLEN))->hop_limit--;
+	}
+	sum += sum_of_change(header->ports, out.ports);
+	header->ports = out.ports;
+	if (kind.protocol == LB_TCP)
+		header->tcp.checksum = checksum_add(header->tcp.checksum, sum);
+	else if (header->udp.checksum)
+		header->udp.checksum = checksum_add(header->udp.checksum, sum) ?: 0xffff;
+}
+
+LB_INLINE void steady_address_back(__u8 *frame, const struct lb_nat_way *way)
+{
+	__u64 first = *(const __u64 *)way->macs, rest = *(const __u32 *)(way->macs + 8);
+
+	*(__u64 *)frame = first >> 48 | rest << 16 | first << 48;
+	*(__u32 *)(frame + 8) = first >> 16;
+}
+
+/* The untagged link header is already in its place. */
+LB_INLINE bool steady_retag(struct xdp_md *ctx, struct plain_kind kind, const __u16 tags[2])
+{
+	if (RARELY(kind.tag_size) && bpf_xdp_adjust_head(ctx, VLAN_TAG))
+		return false;
+	return !RARELY(tags[0]) ||
+	       ((!tags[1] || send_push_tag(ctx, tags[1])) && send_push_tag(ctx, tags[0]));
+}
+
+LB_INLINE bool steady_service(const struct lb_nat_tuple *client, struct plain_kind kind,
+			      const struct lb_service **service)
+{
+	struct lb_flow flow = nat_flow_of(client);
+	const struct lb_address *entry;
+	__u32 offset;
+
+	if (RARELY(!address_find(kind.family, flow.service, &entry)))
+		return false;
+	offset = service_match(entry, kind.protocol, flow.service_port);
+	return !RARELY(!offset) && ARENA_FIND(offset, service) &&
+	       (*service)->features & 1 << LB_FEATURE_NAT;
+}
+
+/* A client's packet comes with its service's offset. */
+LB_INLINE int nat_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat_side side,
+			 __u32 offset)
+{
+	const struct lb_nat_tail *tail = NULL;
+	const struct lb_service *service;
+	const struct lb_backend *backend;
+	struct lb_nat_record *record;
+	struct lb_nat_tuple tuple;
+	__u32 number, length;
+	__u8 *frame;
+
+	if (!NAT_ON || !steady_frame(ctx, kind, &frame))
+		return NOT_PLAIN;
+	tuple = steady_tuple(frame, kind);
+	number = steady_candidate(&tuple);
+	record = nat_record_at(false, number);
+	if (RARELY(!record))
+		return number > NAT_MASK && !NAT_OLD_RECORDS ? NAT_UNKNOWN : NAT_UNSTEADY;
+	tuple = steady_tuple(frame, kind);
+	if (RARELY(!steady_packet(frame, kind) || !steady_state(ONCE(record->state), kind, side) ||
+		   !nat_has_tuple(false, record, number, side, &tuple)))
+		return NAT_UNSTEADY;
+	if (kind.family == 6 && RARELY(!(tail = nat_tail_at(false, number))))
+		return NAT_UNSTEADY;
+	lb_nat_tuple_of(record, tail, steady_kind(kind), LB_NAT_CLIENT, &tuple);
+	if (RARELY(side == LB_NAT_CLIENT ? !ARENA_FIND(offset, &service)
+					 : !steady_service(&tuple, kind, &service)))
+		return NAT_UNSTEADY;
+	lb_nat_tuple_of(record, tail, steady_kind(kind), LB_NAT_BACKEND, &tuple);
+	backend = backend_at(service, record->seat);
+	length = plain_inner(frame, kind.family).length;
+	if (RARELY(!nat_has_seat(service, record, &tuple) ||
+		   (side == LB_NAT_CLIENT
+			    ? !nat_keeps(backend, kind.protocol) || length > backend->max_length ||
+				      !steady_way(ctx, frame, kind, &record->way)
+			    : length > record->mtu || !record->way.ifindex) ||
+		   !steady_refresh(record, number, kind, service)))
+		return NAT_UNSTEADY;
+	REREAD();
+	lb_nat_tuple_of(record, tail, steady_kind(kind), !side, &tuple);
+	steady_rewrite(frame, kind, &tuple);
+	if (side == LB_NAT_CLIENT)
+		write_ethernet(frame, backend, ether_type(kind.family));
+	else
+		steady_address_back(frame, &record->way);
+	if (RARELY(!steady_retag(ctx, kind,
+				 side == LB_NAT_CLIENT ? backend->tags : record->way.tags)))
+		return report_outcome(LB_DROP_NO_HEADROOM, 0);
+	if (side == LB_NAT_CLIENT)
+		return send_off(ctx, backend, length);
+	count_returned(backend, length);
+	return send_action(ctx, record->way.ifindex);
+}
