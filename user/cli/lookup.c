@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "cli/commands.h"
+#include "cli/lookup_running.h"
 #include "cli/table_args.h"
 #include "lib/escape.h"
 #include "lib/text.h"
@@ -12,6 +13,7 @@
 
 static const struct cli_option
 	client_option = { "client", 0, "ADDRESS:PORT", "a client; IPv6 in brackets; repeats" },
+	running_option = { "running", 0, NULL, "with --client: ask the daemon, not the file" },
 	key_option = { "key", 0, "TEXT", "a key; repeats" },
 	keys_option = { "keys", 0, "FILE", "keys, one a line; - is standard input" },
 	replicas_option = { "replicas", 0, "N", "list N backends, in the order of takeover (1)" },
@@ -211,6 +213,7 @@ static int look_up(const struct cli_args *args, const struct config *config,
 	lookup.replicas = replicas_new(table, wanted, cli_has(args, &zones_option));
 	if (!lookup.replicas)
 		return cli_fail("out of memory");
+	lookup_hint(args);
 	usable = replicas_count(lookup.replicas);
 	if (usable < wanted)
 		fprintf(stderr, "warning: service \"%s\" has %zu usable backend%s\n",
@@ -221,8 +224,30 @@ static int look_up(const struct cli_args *args, const struct config *config,
 	return status;
 }
 
+static int run_running(const struct cli_args *args)
+{
+	static const struct cli_option *const for_files[] = { &key_option,
+							      &keys_option,
+							      &replicas_option,
+							      &zones_option,
+							      &service_table_down_option,
+							      &summary_option,
+							      &top_option,
+							      NULL };
+
+	for (const struct cli_option *const *option = for_files; *option; option++)
+		if (cli_has(args, *option))
+			return cli_misuse(args, "--%s works on a file; leave it or --running out",
+					  (*option)->name);
+	if (!cli_has(args, &client_option))
+		return cli_misuse(args, "--running needs --client");
+	return lookup_running(args, &client_option);
+}
+
 static int run(const struct cli_args *args)
 {
+	if (cli_has(args, &running_option))
+		return run_running(args);
 	if (cli_has(args, &client_option) + cli_has(args, &key_option) +
 		    cli_has(args, &keys_option) !=
 	    1)
@@ -242,13 +267,16 @@ const struct cli_command command_lookup = {
 	.least = 1,
 	.most = 1,
 	.summary = "Show who gets a client or a key",
-	.details = "Prints a line for each: the slot, the backends, and the client or key. For a\n"
-		   "client this is where the XDP program sends a new flow; one that is on record,\n"
-		   "or has a QUIC server id, stays with its backend.",
-	.options =
-		(const struct cli_option *const[]){ &cli_config_option, &client_option, &key_option,
-						    &keys_option, &replicas_option, &zones_option,
-						    &service_table_down_option, &summary_option,
-						    &top_option, &cli_json_option, NULL },
+	.details =
+		"Prints a line for each: the slot, the backends, and the client or key. For a\n"
+		"client this is where the XDP program sends a new flow; one that is on record,\n"
+		"or has a QUIC server id, stays with its backend.\n\n"
+		"With --running, the daemon says where it sends that client now: by its record,\n"
+		"else by the table in force.",
+	.options = (const struct cli_option *const[]){ &cli_config_option, &client_option,
+						       &running_option, &key_option, &keys_option,
+						       &replicas_option, &zones_option,
+						       &service_table_down_option, &summary_option,
+						       &top_option, &cli_json_option, NULL },
 	.run = run,
 };
