@@ -338,8 +338,15 @@ static void read_line(struct lvs *lvs, struct place place, char *line, struct it
 /* Rules that were copied from a web page have no-break spaces. */
 static char *with_plain_spaces(char *line)
 {
-	for (char *at = line; (at = strstr(at, "\xc2\xa0"));)
-		at[0] = at[1] = ' ';
+	char *to = line;
+
+	for (const char *at = line; *at; at++) {
+		bool no_break = !strncmp(at, "\xc2\xa0", 2);
+
+		*to++ = no_break ? ' ' : *at;
+		at += no_break;
+	}
+	*to = '\0';
 	return line;
 }
 
