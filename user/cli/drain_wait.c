@@ -95,7 +95,10 @@ static void show_progress(struct waiting *waiting, const json_t *outlook)
 static int conclude(const struct drain_terms *terms, const json_t *outlook)
 {
 	if (waits_for(outlook, "nothing"))
-		fprintf(stderr, "%s is empty: no connection to it can be open\n", terms->backend);
+		fprintf(stderr,
+			"%s is empty: its connections have closed, or been idle past "
+			"idle_timeout\n",
+			terms->backend);
 	else
 		fprintf(stderr,
 			"%s has had no packet for %s, but idle connections may still be open; "
