@@ -192,12 +192,57 @@ static void patterned_clients_spread_like_random_ones(void **state)
 	}
 }
 
+static void expect_list_of_both_rings(const struct config_service *service, const struct ring *ring,
+				      uint32_t slot, const bool *usable, uint16_t owner)
+{
+	uint16_t list[8];
+	size_t count = ring_preference(ring, slot, usable, list, 8), expected = 0;
+
+	for (size_t i = 0; i < service->backend_count; i++)
+		expected += usable[i] && !service->backends[i].guest;
+	assert_int_equal(count, expected);
+	assert_int_equal(count ? list[0] : RING_NOBODY, owner);
+	for (size_t i = 1; i < count; i++)
+		assert_true(service->backends[list[i - 1]].backup <=
+			    service->backends[list[i]].backup);
+}
+
+static void backups_end_every_list_and_guests_are_on_none(void **state)
+{
+	struct config *config =
+		parse("table_size: 31", "10.0.0.1, 10.0.0.2, 10.0.0.3, 10.0.0.4, 10.0.0.5");
+	struct config_service *service = config->services;
+	unsigned seed = 15;
+	struct error err;
+
+	(void)state;
+	for (int round = 0; round < 300; round++) {
+		uint16_t table[31];
+		struct ring *ring;
+		bool usable[5];
+
+		service->algorithm = round % RING_ALGORITHM_COUNT;
+		for (size_t i = 0; i < service->backend_count; i++) {
+			service->backends[i].backup = rand_r(&seed) % 2;
+			service->backends[i].guest = rand_r(&seed) % 5 == 0;
+			usable[i] = rand_r(&seed) % 3;
+		}
+		assert_int_equal(service_ring_new(service, &ring, &err), 0);
+		assert_int_equal(ring_table(ring, usable, table), 0);
+		for (uint32_t slot = 0; slot < service->table_size; slot++)
+			expect_list_of_both_rings(service, ring, slot, usable, table[slot]);
+		ring_free(ring);
+	}
+	config_free(config);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(tables_are_those_of_the_first_release),
 		cmocka_unit_test(the_fingerprint_follows_what_shapes_the_ring),
 		cmocka_unit_test(all_down_spread_falls_back_only_when_nothing_serves),
+		cmocka_unit_test(backups_end_every_list_and_guests_are_on_none),
 		cmocka_unit_test(a_limit_is_refused_with_the_value_that_fits),
 		cmocka_unit_test(patterned_clients_spread_like_random_ones),
 	};
