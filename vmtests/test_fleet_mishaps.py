@@ -179,3 +179,12 @@ def test_published_services_carry_inline_lists_only(site):
     wait_for(lambda: "inline" in str(fleet(balancer)["errors"]), "the error")
     in_force = balancer.ringlb("config").stdout
     assert "203.0.113.0/24" in in_force and "deny_file" not in in_force
+
+
+def test_a_balancer_has_one_name_however_its_interface_is_called(make_lab):
+    lab = make_lab(backends=0)
+    lab.balancer.ip("link add second up type veth peer name other", "address add 10.9.0.1/24 dev second",
+                    "link property add dev second altname uplink")
+    lab.balancer.start([], interfaces=["uplink"], max_flows=1024,
+                       etcd={"endpoints": ["http://127.0.0.1:2379"]})
+    assert fleet(lab.balancer)["node"] == "lb1-10.9.0.1"

@@ -46,7 +46,7 @@ def served(make_module_lab):
 def lab(served):
     yield served
     served.balancer.daemon.stop()
-    served.balancer.ringlb("detach", "--all")
+    served.balancer.ringlb("detach", "eth0")
     for host in [served.balancer, *served.backends]:
         block(host, "")
 

@@ -1,10 +1,13 @@
 #include "fleet/identity.h"
 
 #include <ifaddrs.h>
+#include <libmnl/libmnl.h>
 #include <netinet/in.h>
 #include <string.h>
 #include <unistd.h>
 #include <xxhash.h>
+
+#include "net/devices.h"
 
 static struct address address_of(const struct ifaddrs *interface)
 {
@@ -31,18 +34,31 @@ static struct address first_address(const struct ifaddrs *list, const char *name
 	return found;
 }
 
+/* Addresses are listed under an interface's main name, and the file may give another. */
+static const char *main_name(const char *name, char found[IF_NAMESIZE])
+{
+	struct mnl_socket *socket = *name ? mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC) : NULL;
+	int index = socket && !mnl_socket_bind(socket, 0, MNL_SOCKET_AUTOPID)
+			    ? devices_ask_index(socket, name)
+			    : 0;
+
+	if (socket)
+		mnl_socket_close(socket);
+	return index > 0 && if_indextoname(index, found) ? found : name;
+}
+
 void identity_node(const struct config *settings, char node[CONFIG_NAME_SIZE])
 {
 	struct address address = { 0 };
 	struct ifaddrs *list;
-	char host[65] = "";
+	char host[65] = "", name[IF_NAMESIZE];
 
 	memcpy(node, settings->node, CONFIG_NAME_SIZE);
 	if (*node)
 		return;
 	gethostname(host, sizeof(host) - 1);
 	if (!getifaddrs(&list)) {
-		address = first_address(list, settings->interfaces[0]);
+		address = first_address(list, main_name(settings->interfaces[0], name));
 		if (!address.family)
 			address = first_address(list, "");
 		freeifaddrs(list);

@@ -34,7 +34,9 @@ static void judge_status(const struct config_health *health, long status,
 	for (size_t i = 0; i < health->status_count; i++)
 		if (status >= health->status[i].first && status <= health->status[i].last)
 			return;
-	probe_fault_set(verdict, PROBE_FAILED, "status %ld for %.200s", status, health->path);
+	/* A query string may hold a token, and anybody may read a reason on the status page. */
+	probe_fault_set(verdict, PROBE_FAILED, "status %ld for %.*s", status,
+			(int)strcspn(health->path, "?"), health->path);
 }
 
 static void decide(struct web_probe *web)
