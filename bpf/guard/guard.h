@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../choose.h"
+#include "../nat/table.h"
 #include "lists.h"
 #include "rate.h"
 
@@ -16,16 +17,24 @@ LB_INLINE enum lb_outcome guard_refuse(__u32 refusal, struct lb_decision *decisi
 	return LB_DROP_DENIED;
 }
 
-LB_INLINE bool guard_sees_new_flow(const struct lb_service *service, const struct lb_flow *flow,
-				   __u32 event)
+/* For a SYN, or any datagram: one whose flow is on record is not counted. */
+LB_STEP guard_rate_allows(__u32 offset, const struct lb_flow *flow)
 {
-	if (event != LB_UDP)
-		return event == TRACK_OPENS;
-	return !flow_is_known(service, flow);
+	const struct lb_service *service;
+	const struct guard_rules *rules;
+
+	if (!FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) || !flow || !ARENA_FIND(offset, &service) ||
+	    !ARENA_FIND(service->words[LB_FEATURE_GUARD], &rules))
+		return true;
+	if (flow->protocol == IPPROTO_UDP &&
+	    (SERVICE_USES(service, LB_FEATURE_NAT) ? nat_is_known(service, flow)
+						   : flow_is_known(service, flow)))
+		return true;
+	return rate_allows(rules, service->id, flow);
 }
 
-/* For a service that has a guard. It is inlined into the fast path, where `flow->family` is a
- * constant; taking the address of `flow` or `decision` for a call would cost every service. */
+/* For a service that has a guard. It is inlined into the fast path, where taking the address of
+ * `decision` for a call would cost every service. */
 LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const struct lb_flow *flow,
 				      __u32 event, struct lb_decision *decision)
 {
@@ -39,10 +48,8 @@ LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const st
 	if (refusal)
 		return guard_refuse(refusal, decision);
 	if (FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) && rules->interval &&
-	    guard_sees_new_flow(service, flow, event) &&
-	    !rate_allows(offset, flow->client[0], service->id << 8 | flow->family,
-			 (flow->client[1] + flow->service[0] + flow->service[1]) * 3 ^
-				 (flow->client_port | (__u32)flow->service_port << 16)))
+	    (event == TRACK_OPENS || event == LB_UDP) &&
+	    !guard_rate_allows(arena_offset(service), flow))
 		return LB_DROP_RATE_LIMIT;
 	return LB_FORWARDED;
 }

@@ -91,32 +91,26 @@ LB_INLINE bool rate_charge(struct guard_clients *bucket, const struct guard_rule
 	       ahead + rules->interval <= rules->tolerance || !ahead;
 }
 
-/* `client` is an IPv4 address or the first half of an IPv6 one, and `flow` tells the packet from
- * others of that client. */
-LB_STEP rate_allows(__u32 offset, __u64 client, __u32 service_and_family, __u64 flow)
+/* A client is an IPv4 address or the first half of an IPv6 one. */
+LB_INLINE bool rate_allows(const struct guard_rules *rules, __u32 service_id,
+			   const struct lb_flow *flow)
 {
-	const struct lb_hash_key *secret = &arena()->secret;
-	const struct guard_rules *rules;
-	struct guard_clients *bucket;
-	struct lb_counter *last;
-	__u32 index;
-	__u64 hash;
+	__u64 hash = lb_hash6(&arena()->secret, flow->client[0], service_id, flow->family);
+	__u64 packet = hash + (flow->client[1] + flow->service[0] + flow->service[1]) * 3 +
+		       (flow->client_port | (__u32)flow->service_port << 16);
+	__u32 index = hash >> 29 & (GUARD_CLIENT_BUCKETS - 1);
+	struct guard_clients *bucket = bpf_map_lookup_elem(&guard_clients, &index);
+	struct lb_counter *last = counter_at(COUNTER_LAST_ADMITTED);
 
-	if (!FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) || !ARENA_FIND(offset, &rules))
-		return true;
-	hash = lb_hash6(secret, client, service_and_family, 0);
-	index = hash >> 29 & (GUARD_CLIENT_BUCKETS - 1);
-	bucket = bpf_map_lookup_elem(&guard_clients, &index);
-	last = counter_at(COUNTER_LAST_ADMITTED);
 	if (!bucket || !last)
 		return true;
 	/* The fast path may give up on a packet that it has admitted. */
-	if (last->due == hash + flow) {
+	if (last->due == packet) {
 		last->due = 0;
 		return true;
 	}
 	if (!rate_charge(bucket, rules, hash >> TAG_SHIFT))
 		return false;
-	last->due = hash + flow;
+	last->due = packet;
 	return true;
 }
