@@ -64,8 +64,9 @@ $(O)/user/%.o: user/%.c | $(SKELETONS)
 	$(call step,CC)
 	$(Q)$(CC) $(USER_FLAGS) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) -MD -MP -c $< -o $@
 
-# The compiler does not list what .incbin reads.
+# Neither the compiler nor ccache sees what .incbin reads.
 $(O)/user/daemon/page/assets.o: $(wildcard user/daemon/page/assets/*)
+$(O)/user/daemon/page/assets.o: private export CCACHE_DISABLE = 1
 
 $(O)/libringlb.a: $(filter-out %/cli/main.o,$(OBJECTS))
 	$(call step,AR)
