@@ -13,10 +13,11 @@ LB_INLINE bool is_guarded(const struct lb_service *service)
 	return SERVICE_USES(service, LB_FEATURE_GUARD);
 }
 
+/* For the fast path. */
 LB_INLINE enum lb_outcome admit(const struct lb_service *service, const struct lb_flow *flow,
 				__u32 event, struct lb_decision *decision)
 {
-	return guard_admit(service, flow, event, decision);
+	return guard_admit(service, flow, false, event, decision);
 }
 
 LB_STEP admit_guarded(struct lb_packet *pkt, __u32 event)
@@ -26,7 +27,7 @@ LB_STEP admit_guarded(struct lb_packet *pkt, __u32 event)
 	if (!FEATURE_ON(LB_FEATURE_GUARD) || !pkt || !ARENA_FIND(pkt->decision.service, &service) ||
 	    !is_guarded(service))
 		return LB_FORWARDED;
-	return admit(service, &pkt->flow, event, &pkt->decision);
+	return guard_admit(service, &pkt->flow, true, event, &pkt->decision);
 }
 
 /* For the general path. */

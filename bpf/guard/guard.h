@@ -33,24 +33,26 @@ LB_STEP guard_rate_allows(__u32 offset, const struct lb_flow *flow)
 	return rate_allows(rules, service->id, flow);
 }
 
-/* For a service that has a guard. It is inlined into the fast path, where taking the address of
- * `decision` for a call would cost every service. */
+/* For a service that has a guard. On the fast path the flow is in registers, and only a packet that
+ * the rate limit may count pays for a copy in memory. */
 LB_INLINE enum lb_outcome guard_admit(const struct lb_service *service, const struct lb_flow *flow,
-				      __u32 event, struct lb_decision *decision)
+				      bool in_memory, __u32 event, struct lb_decision *decision)
 {
-	__u32 offset = service->words[LB_FEATURE_GUARD];
 	const struct guard_rules *rules;
 	__u32 refusal;
 
-	if (!ARENA_FIND(offset, &rules))
+	if (!ARENA_FIND(service->words[LB_FEATURE_GUARD], &rules))
 		return LB_FORWARDED;
 	refusal = lists_check(rules, flow->family, flow->client);
 	if (refusal)
 		return guard_refuse(refusal, decision);
 	if (FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) && rules->interval &&
-	    (event == TRACK_OPENS || event == LB_UDP) &&
-	    !guard_rate_allows(arena_offset(service), flow))
-		return LB_DROP_RATE_LIMIT;
+	    (event == TRACK_OPENS || event == LB_UDP)) {
+		struct lb_flow copy = *flow;
+
+		if (!guard_rate_allows(arena_offset(service), in_memory ? flow : &copy))
+			return LB_DROP_RATE_LIMIT;
+	}
 	return LB_FORWARDED;
 }
 
