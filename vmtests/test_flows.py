@@ -49,7 +49,7 @@ def by_client(pool):
     return {client_of(connection): ADDRESS_OF[connection.backend] for connection in pool.connections}
 
 
-@pytest.mark.parametrize("keys", [{"tracking": "always"}])
+@pytest.mark.parametrize("keys", [{"tracking": "always"}, {"forward": "fullnat", "address": SERVICE[4]}])
 def test_the_list_and_every_count_agree_with_the_open_connections(site, start, keys):
     balancer = start(**keys)
     assert balancer.ringlb("flows").stdout == ""
@@ -87,7 +87,7 @@ def test_watching_finds_the_connections_that_are_on_no_record(site, start):
         assert {flow["client"]: flow["backend"] for flow in listed} == by_client(pool)
 
 
-@pytest.mark.parametrize("keys", [{}])
+@pytest.mark.parametrize("keys", [{}, {"forward": "fullnat", "address": SERVICE[4]}])
 def test_lookup_follows_open_connections_and_drains(site, start, keys):
     balancer = start(**keys)
     with Pool(site.client, SERVICE[4]) as pool:
@@ -97,6 +97,27 @@ def test_lookup_follows_open_connections_and_drains(site, start, keys):
         for client, backend in by_client(pool).items():
             answer = balancer.ask("lookup", service="echo", client=client)
             assert (answer["backend"], answer["new_backend"]) == (backend, WEB2)
+
+
+def test_backends_on_one_address_are_told_apart_by_port(site, start):
+    site.backends[0].start_echo(7001)
+    balancer = start(forward="fullnat", address=SERVICE[4], backends=[f"{WEB1}:{ECHO_PORT}"])
+    balancer.ringlb("backend", "add", "echo", f"{WEB1}:7001")
+    unclear = balancer.ringlb("backend", "drain", "echo", WEB1, check=False)
+    assert unclear.returncode == 1 and f"{WEB1}:7001" in unclear.stderr
+    balancer.ringlb("backend", "drain", "echo", f"{WEB1}:{ECHO_PORT}")
+    balancer.daemon.stop()
+    balancer.start()
+    with Pool(site.client, SERVICE[4]) as pool:
+        pool.open(5)
+        assert [flow["backend"] for flow in flows(balancer)] == [f"{WEB1}:7001"] * 5
+        rows = balancer.status()["services"][0]["backends"]
+        assert [(row["address"], row["port"], row["state"], row["reply_packets"] > 0) for row in rows] == [
+            (WEB1, ECHO_PORT, "draining", False), (WEB1, 7001, "up", True)]
+        assert f'backend_reply_bytes_total{{service="echo",backend="{WEB1}:7001"}}' in (
+            http_get(balancer, "127.0.0.1", 9465, "/metrics"))
+        top = balancer.ringlb("top", "-n1", "-i0.1").stdout
+        assert f"{WEB1}:7001" in top and "REPLY/S" in top
 
 
 def test_overload_is_named(site, start):

@@ -76,6 +76,8 @@ static void take_backend(struct taking *taking, struct snapshot_service *service
 					.diagnosis = { "", "", 0 } };
 
 	dataplane_backend_report(taking->source->dataplane, service->index, index, &row.report);
+	if (service->translates)
+		nat_backend_report(taking->source->dataplane, service->index, index, &row.nat);
 	service->active += row.report.slots != 0;
 	service->healthy += row.report.healthy && !backend->guest;
 	service->draining += backend->drain;

@@ -104,6 +104,27 @@ static void add_records(struct listing *listing, struct evbuffer *out)
 	}
 }
 
+static void add_connections(struct listing *listing, struct evbuffer *out)
+{
+	size_t count = nat_scan(listing->daemon->dataplane, &listing->nat_cursor,
+				listing->connections, BATCH);
+
+	for (const struct nat_connection *one = listing->connections; count--; one++) {
+		const struct line line = {
+			.service = one->service,
+			.backend = one->backend,
+			.protocol = one->protocol,
+			.client = one->client,
+			.destination = one->destination,
+			.source = &one->source,
+			.state = nat_state_name(one),
+			.idle_ms = one->idle_ms,
+		};
+
+		add_line(listing, &line, out);
+	}
+}
+
 static enum control_progress list_more(void *state, struct evbuffer *out)
 {
 	int64_t end = clock_now_ms() + PIECE_MS;
@@ -112,6 +133,8 @@ static enum control_progress list_more(void *state, struct evbuffer *out)
 	while (evbuffer_get_length(out) < CONTROL_PIECE_BYTES && clock_now_ms() < end) {
 		if (!listing->cursor.done)
 			add_records(listing, out);
+		else if (!listing->nat_cursor.done)
+			add_connections(listing, out);
 		else
 			return control_end_list(out);
 	}
