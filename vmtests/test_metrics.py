@@ -114,7 +114,7 @@ def test_prometheus_scrapes_and_raises_the_alert(site):
 
 
 def test_the_rules_and_the_manual_name_the_real_metrics(site):
-    site.balancer.configure(site.services, metrics="127.0.0.1:9465",
+    site.balancer.configure(site.services, metrics="127.0.0.1:9465", deny=["203.0.113.0/24"],
                             etcd={"endpoints": ["http://127.0.0.1:1"]})
     site.balancer.ringlb("reload")
     real = set(re.findall(r"^# TYPE (\w+)", get(site), re.MULTILINE))

@@ -15,8 +15,7 @@ static const struct cli_option backend_option = { "backend", 0, "BACKEND",
 						  "only to this ADDRESS or ADDRESS:PORT" };
 static const struct cli_option watch_option = { "watch", 0, "TIME",
 						"first record every flow that sends for so long" };
-static const struct cli_option all_option = { "all", 0, NULL,
-					      "also those that are closing or closed" };
+static const struct cli_option all_option = { "all", 0, NULL, "also those that have ended" };
 
 static void print_flow(const json_t *flow, bool first)
 {

@@ -30,6 +30,7 @@ struct line {
 	struct endpoint client, destination;
 	const struct endpoint *source; /* as the backend sees it, under NAT */
 	const char *state;
+	bool is_open; /* as the counts in `status` have it */
 	int32_t idle_ms;
 };
 
@@ -44,7 +45,7 @@ static bool is_backend(const struct request *filter, const struct config_service
 static bool is_wanted(const struct request *filter, const struct config_service *service,
 		      const struct line *line)
 {
-	return (filter->all || !strncmp(line->state, "open", 4)) &&
+	return (filter->all || line->is_open) &&
 	       (!*filter->service || !strcmp(filter->service, service->name)) &&
 	       is_backend(filter, service, &service->backends[line->backend]) &&
 	       (!filter->prefix.address.family ||
@@ -96,6 +97,7 @@ static void add_records(struct listing *listing, struct evbuffer *out)
 			.destination = { .address = one->destination,
 					 .port = one->destination_port },
 			.state = flow_stage_name(one->stage),
+			.is_open = one->stage < FLOW_CLOSING,
 			.idle_ms = one->age_ms,
 		};
 
@@ -118,6 +120,7 @@ static void add_connections(struct listing *listing, struct evbuffer *out)
 			.destination = one->destination,
 			.source = &one->source,
 			.state = nat_state_name(one),
+			.is_open = strcmp(nat_state_name(one), "closed") != 0,
 			.idle_ms = one->idle_ms,
 		};
 
