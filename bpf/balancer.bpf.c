@@ -23,52 +23,59 @@ LB_INLINE __u64 guess_tag_size(__be16 type)
 	return size;
 }
 
-/* Each kind has its own copy of the fast path. All lie in the entry point, since on some CPUs a
- * call costs a fifth as much as the whole way. */
-LB_INLINE int balance_by_kind(struct xdp_md *ctx)
+LB_INLINE __be16 type_of(const __u8 *frame)
 {
-	const __u8 *frame = (void *)(long)ONCE(ctx->data), *end = (void *)(long)ONCE(ctx->data_end);
-	const struct ip4_header *ip4;
-	const struct ip6_header *ip6;
-	__be16 first, type;
-	__u64 tag_size;
+	return *(const __be16 *)(frame + offsetof(struct ethhdr, h_proto));
+}
 
-	if (RARELY(frame + ETH_HLEN > end))
-		return NOT_PLAIN;
-	first = ((const struct ethhdr *)frame)->h_proto;
-	tag_size = guess_tag_size(first);
-	frame += tag_size;
+/* Each kind has its own copy of the fast path. All lie in the entry point, since on some CPUs a
+ * call costs a fifth as much as the whole way. Only TCP over IPv4 is left MATCHED, in `pkt`. */
+LB_INLINE int balance_by_kind(struct xdp_md *ctx, const __u8 *end, struct plain_packet *pkt,
+			      __u32 *tag_size)
+{
+	__be16 first = type_of(pkt->frame), type;
+	__u64 size = guess_tag_size(first);
+	const __u8 *frame = pkt->frame + size;
+	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
+	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
+
 	if (RARELY(frame + LEAST_PLAIN > end))
 		return NOT_PLAIN;
-	type = ((const struct ethhdr *)frame)->h_proto;
-	ip4 = (const void *)(frame + ETH_HLEN);
-	ip6 = (const void *)(frame + ETH_HLEN);
+	type = type_of(frame);
 	if (RARELY(type != first) && !is_vlan(first))
 		return NOT_PLAIN;
 	if (type == ether_type(4) && ip4->protocol == IPPROTO_UDP)
 		return balance_plain(ctx, frame, end,
-				     (struct plain_kind){ 4, LB_UDP, false, tag_size });
-	if (type == ether_type(4) && ip4->protocol == IPPROTO_TCP)
-		return balance_plain(ctx, frame, end,
-				     (struct plain_kind){ 4, LB_TCP, false, tag_size });
+				     (struct plain_kind){ 4, LB_UDP, false, size });
 	if (type == ether_type(6) && ip6->next == IPPROTO_TCP)
 		return balance_plain(ctx, frame, end,
-				     (struct plain_kind){ 6, LB_TCP, false, tag_size });
+				     (struct plain_kind){ 6, LB_TCP, false, size });
 	if (type == ether_type(6) && ip6->next == IPPROTO_UDP)
 		return balance_plain(ctx, frame, end,
-				     (struct plain_kind){ 6, LB_UDP, false, tag_size });
-	return NOT_PLAIN;
+				     (struct plain_kind){ 6, LB_UDP, false, size });
+	if (type != ether_type(4) || ip4->protocol != IPPROTO_TCP)
+		return NOT_PLAIN;
+	pkt->frame = frame;
+	*tag_size = size;
+	return plain_find(ctx, end, (struct plain_kind){ 4, LB_TCP, false, size }, pkt);
 }
 
 LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 {
-	const __u8 *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
+	struct plain_packet pkt = { .frame = (void *)(long)ctx->data };
+	const __u8 *end = (void *)(long)ctx->data_end;
+	__u32 tag_size = 0;
 	int action;
 
-	if (RARELY(frame + LEAST_PLAIN > end || !mac_is_surely_ours(ctx, frame)))
+	if (RARELY(pkt.frame + LEAST_PLAIN > end || !mac_is_surely_ours(ctx, pkt.frame)))
 		return NOT_PLAIN;
-	action = balance_simple(ctx, frame, end);
-	return RARELY(action == NOT_SIMPLE) ? balance_by_kind(ctx) : action;
+	action = balance_simple(ctx, end, &pkt);
+	if (RARELY(action == NOT_SIMPLE))
+		action = balance_by_kind(ctx, end, &pkt, &tag_size);
+	if (!RARELY(action == MATCHED))
+		return action;
+	return plain_serve(ctx, pkt.service, pkt.frame,
+			   (struct plain_kind){ 4, LB_TCP, false, tag_size }, pkt.padding);
 }
 
 SEC("xdp.frags")

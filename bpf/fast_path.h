@@ -70,6 +70,13 @@ LB_INLINE __u32 plain_match(const __u8 *frame, struct plain_kind kind)
 	return kind.only_simple ? service_of(&flow) : service_of_briefly(&flow);
 }
 
+/* For what a step gives: an XDP action or NOT_PLAIN. The compiler and the verifier then know that
+ * it is none of the signs that lead back into the fast path. */
+LB_INLINE int final_action(int action)
+{
+	return action < 0 ? NOT_PLAIN : action;
+}
+
 LB_INLINE int plain_drop(enum lb_outcome outcome, const struct lb_service *service)
 {
 	if (outcome == LB_DROP_NO_HEADROOM) { /* the frame may have changed */
@@ -79,12 +86,12 @@ LB_INLINE int plain_drop(enum lb_outcome outcome, const struct lb_service *servi
 	return report_plain(outcome, arena_offset(service)) == NOT_PLAIN ? NOT_PLAIN : XDP_DROP;
 }
 
-/* The copies keep the originals out of memory. */
+/* The copy keeps the original out of memory. */
 LB_INLINE enum lb_outcome plain_any_hops(struct xdp_md *ctx, const struct lb_service *service,
-					 struct lb_inner inner, struct lb_decision decision)
+					 struct lb_inner inner, const struct lb_decision *decision)
 {
-	decision.service = arena_offset(service);
-	return send_with_hops(ctx, &inner, &decision, GUE_MAX_HOPS);
+	return send_with_hops(ctx, &inner, arena_offset(service),
+			      hops_order_of(decision, GUE_MAX_HOPS), decision->entropy);
 }
 
 LB_INLINE enum lb_outcome plain_rewrite(struct xdp_md *ctx, const struct lb_service *service,
@@ -101,7 +108,7 @@ LB_INLINE enum lb_outcome plain_rewrite(struct xdp_md *ctx, const struct lb_serv
 		return send_rewrite(ctx, backend, inner, &tunnel);
 	if (backend->method == LB_SEND_GUE4 && hops_whole(service, decision, &hops))
 		return hops_wrap(ctx, backend, inner, tunnel, hops, 4, true);
-	return plain_any_hops(ctx, service, *inner, *decision);
+	return plain_any_hops(ctx, service, *inner, decision);
 }
 
 /* For a packet whose seat is chosen. */
@@ -122,18 +129,6 @@ LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service, c
 		return plain_drop(outcome, service);
 	count_sent(backend, inner.length, opens);
 	return send_action(ctx, backend->ifindex);
-}
-
-/* After choose_slot(). `named` is what a QUIC id has given. False gives the packet up. */
-LB_INLINE bool plain_seat(const struct lb_service *service, const __u8 *frame,
-			  struct plain_kind kind, __u32 named, struct lb_decision *decision)
-{
-	if (!named)
-		return plain_choose(service, frame, kind, decision);
-	if (RARELY(service->hops) && !choose_owner(service, decision))
-		return false;
-	decision->seat = named & ~QUIC_KNOWN;
-	return true;
 }
 
 /* For a packet that has its service. */
@@ -157,10 +152,12 @@ LB_INLINE int plain_serve(struct xdp_md *ctx, const struct lb_service *service, 
 			return plain_drop(outcome, service);
 	}
 	if (SERVICE_USES(service, LB_FEATURE_NAT))
-		return nat_plain_forward(ctx, kind, arena_offset(service));
+		return final_action(nat_plain_forward(ctx, kind, arena_offset(service)));
 	flow = plain_flow(frame, kind);
 	choose_slot(service, &flow, &decision);
-	if (RARELY(!plain_seat(service, frame, kind, named, &decision)))
+	OPAQUE(decision.entropy); /* one value to keep, and not its parts */
+	decision.seat = named & ~QUIC_KNOWN;
+	if (!named && RARELY(!plain_choose(service, frame, kind, &decision)))
 		return NOT_PLAIN;
 	return plain_send(ctx, service, frame, kind, padding, &decision);
 }
@@ -170,10 +167,11 @@ LB_INLINE int plain_unmatched(struct xdp_md *ctx, struct plain_kind kind)
 	const struct lb_trace_filter *filter = &arena()->trace;
 
 	if (!FEATURE_ON(LB_FEATURE_NAT))
-		return report_plain(LB_PASSED, 0);
-	if (RARELY(arena()->tracing) && !filter->drops_only && trace_has_allowance(filter))
+		return final_action(report_plain(LB_PASSED, 0));
+	if (!kind.only_simple && RARELY(arena()->tracing) && !filter->drops_only &&
+	    trace_has_allowance(filter))
 		return NOT_PLAIN;
-	return nat_plain_reply(ctx, kind);
+	return final_action(nat_plain_reply(ctx, kind));
 }
 
 /* Reads `features` and the byte of `always` that follows it at once. */
@@ -185,47 +183,60 @@ LB_INLINE bool has_more_to_it(const struct lb_service *service)
 	return *(const __u16 *)((const __u8 *)service + offsetof(struct lb_service, features));
 }
 
-/* For the commonest packet: untagged TCP over IPv4, for a service with nothing more to it, in a
- * slot that is not watched, while no trace runs. */
-LB_INLINE int balance_simple(struct xdp_md *ctx, const __u8 *frame, const __u8 *end)
+/* A plain packet that has found its service. */
+struct plain_packet {
+	const __u8 *frame;
+	const struct lb_service *service;
+	__u32 padding;
+};
+
+/* For the commonest packet: untagged TCP over IPv4, while no trace runs. It is sent from here if
+ * its service has nothing more to it and its slot is not watched, and else gives MATCHED. */
+LB_INLINE int balance_simple(struct xdp_md *ctx, const __u8 *end, struct plain_packet *pkt)
 {
 	const struct plain_kind kind = { 4, LB_TCP, true, 0 };
-	const struct lb_service *service;
 	struct lb_decision decision = { 0 };
 	struct lb_flow flow;
-	__u32 padding;
+	__u32 offset;
 
-	if (RARELY(!has_simple_header(frame) || arena()->tracing ||
-		   !is_plain(frame, end, kind, &padding)))
+	if (RARELY(!has_simple_header(pkt->frame) || arena()->tracing ||
+		   !is_plain(pkt->frame, end, kind, &pkt->padding)))
 		return NOT_SIMPLE;
-	decision.service = plain_match(frame, kind);
-	if (RARELY(!decision.service || !ARENA_FIND(decision.service, &service)))
-		return NOT_SIMPLE;
-	if (RARELY(has_more_to_it(service)))
-		return NOT_SIMPLE;
-	flow = plain_flow(frame, kind);
-	choose_slot(service, &flow, &decision);
-	if (RARELY(!choose_owner(service, &decision) || decision.watched))
-		return NOT_SIMPLE;
-	return plain_send(ctx, service, frame, kind, padding, &decision);
+	offset = plain_match(pkt->frame, kind);
+	if (RARELY(!offset || !ARENA_FIND(offset, &pkt->service)))
+		return plain_unmatched(ctx, kind);
+	if (RARELY(has_more_to_it(pkt->service)))
+		return MATCHED;
+	flow = plain_flow(pkt->frame, kind);
+	choose_slot(pkt->service, &flow, &decision);
+	if (RARELY(!choose_owner(pkt->service, &decision) || decision.watched))
+		return MATCHED;
+	return plain_send(ctx, pkt->service, pkt->frame, kind, pkt->padding, &decision);
+}
+
+/* Gives MATCHED if the packet is left for plain_serve(). */
+LB_INLINE int plain_find(struct xdp_md *ctx, const __u8 *end, struct plain_kind kind,
+			 struct plain_packet *pkt)
+{
+	struct lb_flow flow;
+	__u32 offset;
+
+	if (RARELY(!is_plain(pkt->frame, end, kind, &pkt->padding)))
+		return NOT_PLAIN;
+	offset = plain_match(pkt->frame, kind);
+	if (RARELY(!offset || !ARENA_FIND(offset, &pkt->service)))
+		return plain_unmatched(ctx, kind);
+	if (!RARELY(arena()->tracing))
+		return MATCHED;
+	flow = plain_flow(pkt->frame, kind);
+	return trace_selects(pkt->service, &flow) ? NOT_PLAIN : MATCHED;
 }
 
 LB_INLINE int balance_plain(struct xdp_md *ctx, const __u8 *frame, const __u8 *end,
 			    struct plain_kind kind)
 {
-	const struct lb_service *service;
-	struct lb_flow flow;
-	__u32 padding, offset;
+	struct plain_packet pkt = { .frame = frame };
+	int action = plain_find(ctx, end, kind, &pkt);
 
-	if (RARELY(!is_plain(frame, end, kind, &padding)))
-		return NOT_PLAIN;
-	offset = plain_match(frame, kind);
-	if (RARELY(!offset || !ARENA_FIND(offset, &service)))
-		return plain_unmatched(ctx, kind);
-	if (RARELY(arena()->tracing)) {
-		flow = plain_flow(frame, kind);
-		if (trace_selects(service, &flow))
-			return NOT_PLAIN;
-	}
-	return plain_serve(ctx, service, frame, kind, padding);
+	return action == MATCHED ? plain_serve(ctx, pkt.service, frame, kind, pkt.padding) : action;
 }

@@ -7,12 +7,17 @@
 #include "report.h"
 #include "second_chance.h"
 
-/* This CPU's packet. On the stack it would leave the steps too little of their 512 bytes. */
+/* On the stack these would leave the steps too little of their 512 bytes. */
+struct general_work {
+	struct lb_packet packet;
+	struct lb_trace_event event;
+};
+
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct lb_packet));
+	__uint(value_size, sizeof(struct general_work));
 } scratch SEC(".maps");
 
 /* Gives an outcome. */
@@ -75,7 +80,9 @@ LB_STEP forward(struct xdp_md *ctx, struct lb_packet *pkt)
 		else if (!pieces_allowed(pkt) || !trim_padding(ctx, &pkt->ip.inner))
 			return reply_too_big(ctx, pkt, backend->max_length);
 	}
-	outcome = service->hops ? send_with_hops(ctx, &pkt->ip.inner, &pkt->decision, hops)
+	outcome = service->hops ? send_with_hops(ctx, &pkt->ip.inner, pkt->decision.service,
+						 hops_order_of(&pkt->decision, hops),
+						 pkt->decision.entropy)
 				: rewrite(ctx, pkt);
 	return outcome == LB_FORWARDED ? dispatch(ctx, pkt, backend) : outcome;
 }
@@ -105,38 +112,37 @@ LB_INLINE enum lb_outcome act(struct xdp_md *ctx, struct lb_packet *pkt, enum lb
 	return outcome;
 }
 
-/* An event copies the frame before act() rewrites it, but only act() tells every drop. */
-LB_INLINE void act_traced(struct xdp_md *ctx, struct lb_packet *pkt, enum lb_outcome outcome)
+/* Before act() rewrites the frame. */
+LB_STEP trace_capture(struct xdp_md *ctx, struct general_work *work)
 {
-	bool acts_first = !arena()->tracing || arena()->trace.drops_only;
-	struct lb_trace_event *event = NULL;
-
-	if (acts_first)
-		outcome = act(ctx, pkt, outcome);
-	if (arena()->tracing && trace_wants(pkt, outcome))
-		event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
-	if (event)
-		trace_describe(ctx, pkt, event);
-	if (event && FEATURE_ON(LB_FEATURE_NAT) && pkt->is_nat)
-		nat_describe(pkt, &event->translated);
-	if (!acts_first)
-		outcome = act(ctx, pkt, outcome);
-	if (event) {
-		event->outcome = outcome;
-		event->decision.in_pieces = pkt->decision.in_pieces;
-		bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
-	}
+	if (!work)
+		return 0;
+	trace_describe(ctx, &work->packet, &work->event);
+	if (FEATURE_ON(LB_FEATURE_NAT) && work->packet.is_nat)
+		nat_describe(&work->packet, &work->event.translated);
+	return 0;
 }
 
 LB_STEP balance_any(struct xdp_md *ctx)
 {
 	__u32 first = 0;
-	struct lb_packet *pkt = bpf_map_lookup_elem(&scratch, &first);
+	struct general_work *work = bpf_map_lookup_elem(&scratch, &first);
+	enum lb_outcome outcome;
+	bool traced;
 
-	if (!pkt)
+	if (!work)
 		return XDP_ABORTED;
-	__builtin_memset(pkt, 0, sizeof(*pkt));
-	pkt->decision.slot = LB_NO_SLOT;
-	act_traced(ctx, pkt, decide_all(ctx, pkt));
-	return pkt->action;
+	__builtin_memset(&work->packet, 0, sizeof(work->packet));
+	work->packet.decision.slot = LB_NO_SLOT;
+	outcome = decide_all(ctx, &work->packet);
+	traced = ONCE(arena()->tracing);
+	if (traced)
+		trace_capture(ctx, work);
+	outcome = act(ctx, &work->packet, outcome);
+	if (traced) {
+		work->event.outcome = outcome;
+		work->event.decision.in_pieces = work->packet.decision.in_pieces;
+		trace_report(&work->event);
+	}
+	return work->packet.action;
 }

@@ -5,7 +5,8 @@
 
 enum {
 	NOT_PLAIN = -1,
-	NOT_SIMPLE = -2, /* plain, but tracked, or of a service with more to it */
+	NOT_SIMPLE = -2, /* not of the commonest kind, but perhaps plain */
+	MATCHED = -3,    /* plain, and its service is found */
 	LEAST_PLAIN = ETH_HLEN + sizeof(struct ip4_header) + sizeof(struct udp_header),
 	MOST_PADDED = 64 /* a longer packet with padding may lie in several buffers */
 };

@@ -11,7 +11,7 @@ enum {
 	ICMP6_MAX_QUOTE = 1280 - sizeof(struct ip6_header) - sizeof(struct icmp_header),
 	ERROR_INTERVAL = 1000000, /* nanoseconds, on each CPU */
 	ERROR_BURST = 100,
-	SUM_CHUNK = 64,
+	SUM_CHUNK = 32, /* it lies on the stack, at the end of the longest chain of calls */
 };
 
 struct link_header {
@@ -112,7 +112,7 @@ LB_STEP reply_sum(struct xdp_md *ctx, __u32 offset, __u32 size)
 	int sum = 0;
 
 #pragma nounroll
-	for (__u32 done = 0; done < 1280 && done < size; done += SUM_CHUNK)
+	for (__u32 done = 0; done < LB_IP6_LEAST_MTU && done < size; done += SUM_CHUNK)
 		sum += reply_sum_chunk(ctx, offset + done, size - done);
 	return sum;
 }

@@ -82,27 +82,30 @@ LB_STEP report_plain(__u32 outcome, __u32 offset)
 	return count_outcome(outcome, offset);
 }
 
-LB_STEP trace_wants(const struct lb_packet *pkt, __u32 outcome)
+/* Sends the event on if the trace wants it. */
+LB_STEP trace_report(struct lb_trace_event *event)
 {
 	struct lb_header *header = arena();
+	const struct lb_trace_filter *filter = &header->trace;
 	const struct lb_service *service;
-	__u64 now;
+	__u64 now = clock_now();
 
-	if (!pkt || !ARENA_FIND(pkt->decision.service, &service))
-		return false;
-	now = clock_now();
-	if (now > header->trace.until) {
+	if (now > filter->until) {
 		header->tracing = false;
-		return false;
+		return 0;
 	}
-	return filter_takes_outcome(&header->trace, outcome) &&
-	       filter_takes_service(&header->trace, pkt->decision.service ? service : NULL) &&
-	       filter_takes_client(&header->trace, &pkt->flow) &&
-	       (!header->trace.interval ||
-		pace_allows(LB_COUNTER_TRACE_PACE, now, header->trace.interval, TRACE_BURST));
+	if (!event || !ARENA_FIND(event->decision.service, &service) ||
+	    !filter_takes_outcome(filter, event->outcome) ||
+	    !filter_takes_service(filter, event->decision.service ? service : NULL) ||
+	    !filter_takes_client(filter, &event->flow) ||
+	    (filter->interval &&
+	     !pace_allows(LB_COUNTER_TRACE_PACE, now, filter->interval, TRACE_BURST)))
+		return 0;
+	event->time = bpf_ktime_get_ns();
+	return bpf_ringbuf_output(&events, event, sizeof(*event), BPF_RB_NO_WAKEUP);
 }
 
-/* The outcome is still to be filled in. */
+/* The time and the outcome are still to be filled in. */
 LB_INLINE void trace_describe(struct xdp_md *ctx, const struct lb_packet *pkt,
 			      struct lb_trace_event *event)
 {
@@ -113,7 +116,6 @@ LB_INLINE void trace_describe(struct xdp_md *ctx, const struct lb_packet *pkt,
 	event->translated = (struct lb_flow){ 0 };
 	event->decision = pkt->decision;
 	event->service_id = ARENA_FIND(pkt->decision.service, &service) ? service->id : 0;
-	event->time = bpf_ktime_get_ns();
 	event->size = pkt->frame_size;
 	OPAQUE(last);
 	last &= LB_TRACE_BYTES - 1;

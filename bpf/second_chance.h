@@ -1,6 +1,7 @@
 /* Second chance: sends by GUE, naming further backends in the header. */
 #pragma once
 
+#include "choose.h"
 #include "pieces.h"
 #include "send.h"
 
@@ -89,19 +90,37 @@ LB_INLINE enum lb_outcome hops_wrap(struct xdp_md *ctx, const struct lb_backend 
 	return LB_FORWARDED;
 }
 
-/* In place of send_rewrite(), for a backend that can be sent to. Names at most `most` hops. */
-LB_STEP send_with_hops(struct xdp_md *ctx, const struct lb_inner *inner,
-		       const struct lb_decision *decision, __u32 most)
+/* All that a list follows from, in one argument. */
+union hops_order {
+	struct {
+		__u32 slot;
+		__u16 seat;
+		__u16 most; /* hops to name */
+	};
+	__u64 packed;
+};
+
+LB_INLINE __u64 hops_order_of(const struct lb_decision *decision, __u32 most)
 {
+	return (union hops_order){ { decision->slot, decision->seat, most } }.packed;
+}
+
+/* In place of send_rewrite(), for a backend that can be sent to. */
+LB_STEP send_with_hops(struct xdp_md *ctx, const struct lb_inner *inner, __u32 offset, __u64 packed,
+		       __u32 entropy)
+{
+	union hops_order order = { .packed = packed };
+	struct lb_decision decision = { .slot = order.slot };
+	struct lb_tunnel tunnel = { .entropy = entropy };
 	const struct lb_backend *backend;
-	struct lb_tunnel tunnel = { 0 };
 	struct lb_hops hops;
 
-	if (!inner || !decision || !ARENA_FIND(decision->service, &tunnel.service))
+	if (!inner || !ARENA_FIND(offset, &tunnel.service) ||
+	    !choose_owner(tunnel.service, &decision))
 		return LB_DROP_NO_BACKEND;
-	backend = backend_at(tunnel.service, decision->seat);
-	tunnel.entropy = decision->entropy;
-	hops = hops_list(tunnel.service, decision, backend->method, most);
+	decision.seat = order.seat;
+	backend = backend_at(tunnel.service, decision.seat);
+	hops = hops_list(tunnel.service, &decision, backend->method, order.most);
 	return backend->method == LB_SEND_GUE4
 		       ? hops_wrap(ctx, backend, inner, tunnel, hops, 4, false)
 		       : hops_wrap(ctx, backend, inner, tunnel, hops, 6, false);
@@ -112,9 +131,12 @@ LB_STEP send_with_hops(struct xdp_md *ctx, const struct lb_inner *inner,
 LB_INLINE bool hops_whole(const struct lb_service *service, const struct lb_decision *decision,
 			  struct lb_hops *hops)
 {
+	struct lb_decision table = { .slot = decision->slot };
 	const __u16 *entries;
 
-	if (RARELY(decision->seat != decision->owner || !hops_find(service, decision, &entries)))
+	REREAD(); /* the owner is found again, and so need not be kept for every packet */
+	if (RARELY(!choose_owner(service, &table) || decision->seat != table.owner ||
+		   !hops_find(service, decision, &entries)))
 		return false;
 	*hops = (struct lb_hops){ .seats = *(const __u64 *)entries, .count = GUE_MAX_HOPS };
 #pragma unroll

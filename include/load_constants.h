@@ -33,9 +33,7 @@ enum lb_constant {
 	LB_CONSTANT_LAST_COUNTER,
 	LB_CONSTANT_TALLIES, /* where they start in a row of counters */
 	LB_CONSTANT_JIFFY,   /* in nanoseconds */
-	LB_CONSTANT_BUCKETS,
-	LB_CONSTANT_OLD_BUCKETS, /* 0 except while `max_flows` changes */
-	LB_CONSTANT_FLOWS,       /* the first of those of the flow table */
+	LB_CONSTANT_FLOWS,   /* the first of those of the flow table */
 	LB_CONSTANT_LAST_FLOWS = LB_CONSTANT_FLOWS + 11,
 	LB_CONSTANT_FEATURES, /* the first of the first feature */
 	LB_CONSTANTS = LB_CONSTANT_FEATURES + LB_FEATURES * LB_FEATURE_CONSTANTS

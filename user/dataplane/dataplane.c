@@ -67,7 +67,6 @@ static int adopt_services(struct dataplane *dp, struct error *err)
 		services[i].id = stored_view(header, services[i].offset).head->id;
 	}
 	dataplane_set_services(dp, services, count);
-	dp->adopted_version = header->version;
 	if (header->clock > dp->clock)
 		dp->clock = header->clock;
 	/* The links may still have a program that reads the arena before this one. And layout 1

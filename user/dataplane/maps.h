@@ -27,10 +27,7 @@ struct feature_maps {
 };
 
 struct maps {
-	struct array_map arena, flows;
-	union {
-		struct array_map counters, tallies; /* each row has both */
-	};
+	struct array_map arena, counters, flows;
 	struct array_map old_flows; /* only while `max_flows` changes */
 	int datagrams, events;      /* negative: none */
 	struct feature_maps features[LB_FEATURES];

@@ -54,8 +54,6 @@ static void list_constants(const struct maps *maps, uint32_t values[LB_CONSTANTS
 		[LB_CONSTANT_TALLIES] =
 			counters_capacity(&maps->counters) * sizeof(struct lb_counter),
 		[LB_CONSTANT_JIFFY] = jiffies_length(),
-		[LB_CONSTANT_BUCKETS] = maps->flows.entries,
-		[LB_CONSTANT_OLD_BUCKETS] = maps->old_flows.entries,
 	};
 
 	memcpy(values, own, sizeof(own));

@@ -25,7 +25,6 @@ struct dataplane {
 	bool manual_clock, sends_pieces;
 	uint64_t clock;
 	struct maps maps;
-	uint32_t adopted_version; /* the layout that was found pinned; 0: none */
 	void *feature_state[LB_FEATURES];
 	bool feature_wanted[LB_FEATURES]; /* by the change that is being applied */
 	int program;
