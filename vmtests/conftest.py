@@ -5,6 +5,7 @@ import contextlib
 import pytest
 
 from lab import Lab, unavailable
+from lab.peers import MODES, Peers
 
 open_labs = []
 
@@ -49,6 +50,17 @@ def echo_lab(lab):
     """The same, with the agent and the echo server on every backend."""
     lab.serve_echo()
     return lab
+
+
+@pytest.fixture
+def make_peers(make_lab):
+    """Takes the number of balancers and the arguments of Peers, and starts nothing."""
+    with contextlib.ExitStack() as stack:
+
+        def make(count=2, modes=MODES, **keys):
+            return stack.enter_context(Peers(make_lab(balancers=count, backends=5), modes, **keys))
+
+        yield make
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -111,6 +111,10 @@ class Balancer(Host):
     def status(self) -> Any:
         return self.ringlb_json("status")
 
+    def is_in_sync(self) -> bool:
+        """With all of its peers."""
+        return all(peer["in_sync"] for peer in self.ask("status")["sync"]["peers"])
+
     def backends(self, service_name: str) -> dict[str, Any]:
         """A service's backends in `status`, by address."""
         (found,) = (s for s in self.status()["services"] if s["name"] == service_name)
