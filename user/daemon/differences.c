@@ -180,6 +180,28 @@ static void compare_backends(struct differences *found, const struct config_serv
 	free(news);
 }
 
+static bool same_bytes(const void *a, const void *b, size_t size)
+{
+	return !size || !memcmp(a, b, size);
+}
+
+/* A quick test for the many services that a reload leaves alone. It may say no wrongly. */
+static bool is_untouched(const struct config_service *before, const struct config_service *after)
+{
+	struct config_service plain;
+
+	memcpy(&plain, after, sizeof(plain));
+	plain.addresses = before->addresses;
+	plain.ports = before->ports;
+	plain.backends = before->backends;
+	return same_bytes(before, &plain, sizeof(plain)) &&
+	       same_bytes(before->addresses, after->addresses,
+			  after->address_count * sizeof(*after->addresses)) &&
+	       same_bytes(before->ports, after->ports, after->port_count * sizeof(*after->ports)) &&
+	       same_bytes(before->backends, after->backends,
+			  after->backend_count * sizeof(*after->backends));
+}
+
 static const struct config_service *namesake(const struct config *config,
 					     const struct config_service *service, size_t hint)
 {
@@ -199,10 +221,10 @@ static void compare_services(struct differences *found, const struct config *bef
 		const struct config_service *new = &after->services[i];
 		const struct config_service *old = namesake(before, new, i);
 
-		if (!old) {
+		if (!old)
 			note(found, found->others, "service %s added", new->name);
+		if (!old || is_untouched(old, new))
 			continue;
-		}
 		snprintf(found->subject, sizeof(found->subject), "service %s: ", new->name);
 		compare_keys(found, keys_of_service(old), keys_of_service(new));
 		compare_backends(found, old, new);

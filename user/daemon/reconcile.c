@@ -68,7 +68,11 @@ int daemon_put_in_force(struct daemon *daemon, struct config *next, struct error
 		config_free(next);
 		return result;
 	}
-	config_free(daemon->config);
+	if (daemon->replaced)
+		*daemon->replaced = daemon->config;
+	else
+		config_free(daemon->config);
+	daemon->replaced = NULL;
 	daemon->config = next;
 	json_decref(daemon->override_notes);
 	daemon->override_notes = json_incref(daemon->next_override_notes);

@@ -25,8 +25,9 @@ struct daemon {
 	json_t *blocks;
 	struct config *config;         /* all three together, as in force */
 	const struct config *applying; /* while one is being put in force */
-	bool stale;                    /* the last refresh failed */
-	int64_t queries_served;        /* when questions were last answered during a change */
+	struct config **replaced; /* if set, the next change leaves the old one there, unfreed */
+	bool stale;               /* the last refresh failed */
+	int64_t queries_served;   /* when questions were last answered during a change */
 
 	/* What each override does: in force, and in the desired state last worked out. */
 	json_t *override_notes, *next_override_notes;

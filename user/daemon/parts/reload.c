@@ -1,6 +1,5 @@
 /* Reads the file again. All that can fail comes first and can be undone, so a rejected file
  * changes nothing. */
-#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -84,18 +83,15 @@ static void tell_changes(const struct daemon *daemon, const struct config *befor
 
 static int load_and_switch(struct daemon *daemon, struct control_reply *reply, struct error *err)
 {
-	struct config *file, *before;
+	struct config *file, *before = NULL;
 	int result = daemon_load_file(daemon->options.config_path, &file, err);
 
 	if (result)
 		return result;
 	control_answer_questions(daemon->control);
-	before = config_combine(daemon->config, daemon->config);
-	if (!before) {
-		config_free(file);
-		return error_system(err, -ENOMEM, "cannot copy the configuration");
-	}
+	daemon->replaced = &before;
 	result = switch_file(daemon, file, err);
+	daemon->replaced = NULL;
 	if (!result)
 		tell_changes(daemon, before, reply);
 	config_free(before);
