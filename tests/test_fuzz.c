@@ -85,8 +85,8 @@ static void corpus_breaks_no_promise(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		CORPUS(config), CORPUS(ipvs),      CORPUS(keepalived),
-		CORPUS(list),   CORPUS(recording), CORPUS(request),
+		CORPUS(config),    CORPUS(ipvs),    CORPUS(keepalived), CORPUS(list),
+		CORPUS(recording), CORPUS(request), CORPUS(sync),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

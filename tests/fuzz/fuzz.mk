@@ -4,7 +4,7 @@
 FUZZ_SECONDS ?= 60
 FUZZERS := $(notdir $(wildcard tests/fuzz/corpus/*))
 FUZZ_SOURCES := $(filter-out user/cli/% user/daemon/% user/dataplane/%,$(SOURCES)) \
-	tests/support/fuzz.c tests/support/config_equal.c
+	$(wildcard tests/support/fuzz*.c) tests/support/config_equal.c
 FUZZ_OBJECTS := $(FUZZ_SOURCES:%.c=$(O)/fuzz/%.o)
 FUZZ_FLAGS = $(TEST_FLAGS) -O1 -g $(SANITIZERS)
 

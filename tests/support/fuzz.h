@@ -19,3 +19,4 @@ bool fuzz_keepalived(const uint8_t *data, size_t size);
 bool fuzz_list(const uint8_t *data, size_t size);
 bool fuzz_recording(const uint8_t *data, size_t size);
 bool fuzz_request(const uint8_t *data, size_t size);
+bool fuzz_sync(const uint8_t *data, size_t size);
