@@ -94,3 +94,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach etcd, and keeps its last membership"
+
+      - alert: RinglbPeerDown
+        expr: ringlb_sync_peer_connected == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost its peer {{ $labels.peer }}; `ringlb status` says why"
+
+      - alert: RinglbPeerBehind
+        expr: ringlb_sync_peer_in_sync == 0 and ringlb_sync_peer_connected == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} does not keep up with {{ $labels.instance }}, so a fail-over may break connections"
+
+      - alert: RinglbPeerDiffers
+        expr: ringlb_sync_peer_differs == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The files of {{ $labels.instance }} and {{ $labels.peer }} differ in {{ $labels.what }}"

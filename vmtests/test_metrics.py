@@ -115,8 +115,12 @@ def test_prometheus_scrapes_and_raises_the_alert(site):
 
 def test_the_rules_and_the_manual_name_the_real_metrics(site):
     site.balancer.configure(site.services, metrics="127.0.0.1:9465", deny=["203.0.113.0/24"],
-                            etcd={"endpoints": ["http://127.0.0.1:1"]})
+                            etcd={"endpoints": ["http://127.0.0.1:1"]},
+                            sync={"peers": ["10.0.2.11", "10.0.2.12"], "key": "a long secret"})
     site.balancer.ringlb("reload")
     real = set(re.findall(r"^# TYPE (\w+)", get(site), re.MULTILINE))
     assert set(re.findall(r"ringlb_\w+", ALERTS.read_text())) <= real
-    assert set(re.findall(r"ringlb_[a-z_]+", ALERTS.with_name("operations.md").read_text())) == real
+    manual = "".join(ALERTS.with_name(page).read_text() for page in ("operations.md", "pair.md"))
+    assert set(re.findall(r"ringlb_[a-z_]+", manual)) == real
+    checked = site.balancer.run("promtool", "check", "metrics", stdin=get(site))
+    assert checked.stdout + checked.stderr == ""

@@ -16,7 +16,9 @@ SOUND = {"up": "1+0", "ringlb_interfaces": "1+0", "ringlb_service_active_backend
          "ringlb_last_reload_successful": "1+0", "ringlb_etcd_connected": "1+0",
          "ringlb_interface_up": "1+0", "ringlb_service_healthy_backends": "2+0",
          "ringlb_flow_table_overloaded": "0+0", "ringlb_backend_nat_ports": "100+0",
-         "ringlb_backend_nat_ports_used": "70+0", 'ringlb_drops_total,reason="denied"': "0+9"}
+         "ringlb_backend_nat_ports_used": "70+0", 'ringlb_drops_total,reason="denied"': "0+9",
+         "ringlb_sync_peer_connected": "1+0", "ringlb_sync_peer_in_sync": "1+0",
+         "ringlb_sync_peer_differs": "0+0"}
 CASES = [
     (None, {}),
     (None, {"ringlb_backend_up": "0+0", "ringlb_backend_draining": "1+0"}),
@@ -34,6 +36,9 @@ CASES = [
     ("RinglbFlowTableOverloaded", {"ringlb_flow_table_overloaded": "1+0"}),
     ("RinglbNatPortsRunningOut", {"ringlb_backend_nat_ports_used": "90+0"}),
     ("RinglbNatRefusing", {'ringlb_drops_total,reason="nat_no_port"': "0+1"}),
+    ("RinglbPeerDown", {"ringlb_sync_peer_connected": "0+0", "ringlb_sync_peer_in_sync": "0+0"}),
+    ("RinglbPeerBehind", {"ringlb_sync_peer_in_sync": "0+0"}),
+    ("RinglbPeerDiffers", {"ringlb_sync_peer_differs": "1+0"}),
 ]
 
 
