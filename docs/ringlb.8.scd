@@ -12,8 +12,8 @@ ringlb - layer-4 load balancer with XDP and consistent hashing
 
 # DESCRIPTION
 
-*ringlb* spreads the TCP and UDP flows of a service address over backends, by MAC
-address, IP in IP or GUE. Backends answer the clients directly. It needs Linux 6.1
+*ringlb* spreads the TCP and UDP flows of a service address over backends, by NAT,
+or for direct return by MAC address, IP in IP or GUE. It needs Linux 6.1
 or later.
 
 An XDP program forwards the packets. The daemon, *ringlb run*, keeps that program's
@@ -21,7 +21,8 @@ tables in step with the configuration, the health checks and etcd. Forwarding go
 on after the daemon ends, until *ringlb detach*.
 
 *check*, *table*, *lookup*, *plan*, *compare* and *import* work on files and need no
-privilege. The other commands are for root.
+privilege. The other commands are for root; those that only read are also for
+the members of *status_group*.
 
 # OPTIONS
 
@@ -62,11 +63,14 @@ leave the XDP program forwarding.
 _/etc/ringlb/ringlb.yaml_
 	The configuration; see *ringlb.yaml*(5).
 
+_/etc/ringlb/agent.yaml_
+	On a backend, what *ringlb agent setup* reads.
+
 _/run/ringlb_, _/sys/fs/bpf/ringlb_
 	The usual run and pin folders.
 
 _/usr/share/doc/ringlb_
-	The manual by topic, an example configuration and alert rules.
+	The manual by topic, and examples.
 
 # EXIT STATUS
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from lab import SERVICE, http_get, service, wait_for
+from nat_site import start_nginx
 
 ROOT = Path(__file__).resolve().parents[1]
 # Still optimised, since the package's _FORTIFY_SOURCE does nothing otherwise.
@@ -138,3 +139,50 @@ def test_make_install_from_a_clone_balances(tmp_path, make_lab):
     (stage / "etc/ringlb/ringlb.yaml").write_text("services: []\n")
     run("make", "-C", ROOT, "uninstall", f"DESTDIR={stage}", "PREFIX=/opt/lb")
     assert [path.name for path in stage.rglob("*") if path.is_file()] == ["ringlb.yaml"]
+
+
+def blocks(page, heading):
+    section = (ROOT / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"^```\w+\n(.*?)^```$", section, re.MULTILINE | re.DOTALL)
+
+
+def test_a_new_user_follows_the_readme_and_the_how_tos(package, make_lab):
+    lab = make_lab(backends=0)
+    servers = [lab.add_host(f"web{number}", 20 + number) for number in (1, 2, 3)]
+    inside = {host: fresh_root(host) for host in [lab.balancer, *servers]}
+
+    def shell(host, script, stdin=""):
+        return host.run(*inside[host], "bash", "-ec", script, stdin=stdin).stdout
+
+    def install(host):
+        host.run("cp", package, host.folder / "root/tmp/ringlb.deb")
+        shell(host, "dpkg --no-triggers --force-unsafe-io --path-include='/*' --install /tmp/ringlb.deb")
+
+    def answers(script):
+        return {lab.client.run("sh", "-c", script).stdout.strip() for _ in range(30)}
+
+    install(lab.balancer)
+    for server in servers:
+        start_nginx(server, 8080)
+    file, start, curl = blocks("README.md", "A first service")
+    shell(lab.balancer, "cat > /etc/ringlb/ringlb.yaml", file)
+    assert "10.0.2.22:8080" in shell(lab.balancer, "exec 2>/tmp/log\n" + start.replace(" &", " >&2 &"))
+    assert answers(curl) == {"web1", "web2"}
+
+    agent_file, set_up, file = blocks("README.md", "The faster way: direct return")
+    for server in servers:
+        install(server)
+        start_nginx(server, 80)
+        shell(server, "cat > /etc/ringlb/agent.yaml\n" + set_up, agent_file)
+    shell(lab.balancer, "cat > /etc/ringlb/ringlb.yaml\nringlb reload", file)
+    wait_for(lambda: shell(lab.balancer, "ringlb status --json").count('"state":"up"') == 2, "the checks")
+    assert answers("curl http://192.0.2.10/") == {"web1", "web2"}
+
+    for heading, expected in [("Change the configuration", "web"), ("Add a backend", ""),
+                              ("See who is connected", ""), ("Stop an abusive client", "CLIENT"),
+                              ("Find out why a client has trouble", "10.0.2.2")]:
+        (script,) = blocks("docs/how-to.md", heading)
+        quick = re.sub(r"(--watch|--duration) \d+", r"\1 1", script)
+        assert expected in shell(lab.balancer, "editor() { :; }\n" + quick), heading
+    assert answers("curl http://192.0.2.10/") == {"web1", "web2", "web3"}
+    assert "203.0.113.7" in shell(lab.balancer, "ringlb blocks")
