@@ -5,7 +5,7 @@ CLANG ?= clang
 BPFTOOL ?= $(firstword $(shell command -v bpftool) /usr/sbin/bpftool)
 PYTHON ?= /usr/bin/python3
 CFLAGS ?= -O2 -g
-VERSION := 0.1.0
+VERSION := 0.2.0
 
 LIBRARIES := libbpf yaml-0.1 jansson libmnl libevent libevent_openssl openssl libcurl libxxhash zlib
 WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes $(WERROR)
