@@ -175,7 +175,7 @@ def test_a_new_user_follows_the_readme_and_the_how_tos(package, make_lab):
         start_nginx(server, 80)
         shell(server, "cat > /etc/ringlb/agent.yaml\n" + set_up, agent_file)
     shell(lab.balancer, "cat > /etc/ringlb/ringlb.yaml\nringlb reload", file)
-    wait_for(lambda: shell(lab.balancer, "ringlb status --json").count('"state":"up"') == 2, "the checks")
+    wait_for(lambda: len(re.findall(r"10.0.2.2\d +up", shell(lab.balancer, "ringlb status"))) == 2, "the checks")
     assert answers("curl http://192.0.2.10/") == {"web1", "web2"}
 
     for heading, expected in [("Change the configuration", "web"), ("Add a backend", ""),
