@@ -1,12 +1,13 @@
 """An operator's daily commands: overrides, blocks, reading without root, a starting daemon."""
 
 import json
+import random
 import shutil
 import signal
 
 import pytest
 
-from lab import ECHO_PORT, RINGLB, SERVICE, ask_udp, service, wait_for
+from lab import ECHO_PORT, RINGLB, SERVICE, CommandFailed, ask_udp, service, wait_for
 
 WEB1, WEB2 = "10.0.2.21", "10.0.2.22"
 SETTINGS = {"max_flows": 10000, "hash_key": "swordfish"}
@@ -60,6 +61,29 @@ def test_overrides_are_named_and_reset_one_at_a_time(site, balancer):
     for words in (["ecko"], ["echo", "10.0.2.99"]):
         done = balancer.ringlb("backend", "reset", *words, check=False)
         assert done.returncode == 1 and words[-1] in done.stderr
+
+
+def test_any_run_of_runtime_changes_leaves_what_a_plain_model_does(balancer):
+    listed = {WEB1: (1, False), WEB2: (1, False)}  # weight, and whether it drains
+    model, dice = dict(listed), random.Random(17)
+    for step in range(300):
+        verb = dice.choice(["add", "remove", "drain", "enable", "weight", "reset"])
+        address, weight = dice.choice([WEB1, WEB2, "10.0.2.1"]), dice.randrange(4)
+        fields = {"service": "other", "address": address} | ({"weight": weight} if verb == "weight" else {})
+        if (address in model) == (verb == "add") and (verb != "reset" or address not in listed):
+            with pytest.raises(CommandFailed, match=address):
+                balancer.ask(f"backend {verb}", **fields)
+            continue
+        balancer.ask(f"backend {verb}", **fields)
+        was = model.pop(address, (1, False))
+        now = {"add": was, "remove": None, "drain": (was[0], True), "enable": (was[0], False),
+               "weight": (weight, was[1]), "reset": listed.get(address)}[verb]
+        model |= {address: now} if now else {}
+        if step % 100 == 99:
+            balancer.daemon.stop(signal.SIGKILL)
+            balancer.start()
+        (found,) = balancer.ask("status", service="other")["services"]
+        assert {b["address"]: (b["weight"], b["state"] == "draining") for b in found["backends"]} == model
 
 
 @pytest.mark.parametrize("verb", [["drain"], ["remove"], ["weight", 0]])
