@@ -30,12 +30,12 @@ LB_INLINE __be16 type_of(const __u8 *frame)
 
 /* Each kind has its own copy of the fast path. All lie in the entry point, since on some CPUs a
  * call costs a fifth as much as the whole way. Only TCP over IPv4 is left MATCHED, in `pkt`. */
-LB_INLINE int balance_by_kind(struct xdp_md *ctx, const __u8 *end, struct plain_packet *pkt,
-			      __u32 *tag_size)
+LB_INLINE int balance_by_kind(struct xdp_md *ctx, const __u8 *start, const __u8 *end,
+			      struct plain_packet *pkt, __u32 *tag_size)
 {
-	__be16 first = type_of(pkt->frame), type;
+	__be16 first = type_of(start), type;
 	__u64 size = guess_tag_size(first);
-	const __u8 *frame = pkt->frame + size;
+	const __u8 *frame = start + size;
 	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
 	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
 
@@ -62,20 +62,19 @@ LB_INLINE int balance_by_kind(struct xdp_md *ctx, const __u8 *end, struct plain_
 
 LB_INLINE int balance_if_plain(struct xdp_md *ctx)
 {
-	struct plain_packet pkt = { .frame = (void *)(long)ctx->data };
-	const __u8 *end = (void *)(long)ctx->data_end;
+	const __u8 *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
+	struct plain_packet pkt;
 	__u32 tag_size = 0;
 	int action;
 
-	if (RARELY(pkt.frame + LEAST_PLAIN > end || !mac_is_surely_ours(ctx, pkt.frame)))
+	if (RARELY(frame + LEAST_PLAIN > end || !mac_is_surely_ours(ctx, frame)))
 		return NOT_PLAIN;
-	action = balance_simple(ctx, end, &pkt);
+	action = balance_simple(ctx, frame, end, &pkt);
 	if (RARELY(action == NOT_SIMPLE))
-		action = balance_by_kind(ctx, end, &pkt, &tag_size);
+		action = balance_by_kind(ctx, frame, end, &pkt, &tag_size);
 	if (!RARELY(action == MATCHED))
 		return action;
-	return plain_serve(ctx, pkt.service, pkt.frame,
-			   (struct plain_kind){ 4, LB_TCP, false, tag_size }, pkt.padding);
+	return plain_serve(ctx, &pkt, (struct plain_kind){ 4, LB_TCP, false, tag_size });
 }
 
 SEC("xdp.frags")

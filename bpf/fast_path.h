@@ -14,6 +14,13 @@
 #include "seat.h"
 #include "second_chance.h"
 
+/* A plain packet that has found its service. */
+struct plain_packet {
+	const __u8 *frame;
+	const struct lb_service *service;
+	__u32 padding;
+};
+
 LB_INLINE bool has_plain_header(const struct ip4_header *ip, __u8 family)
 {
 	if (family == 6)
@@ -94,47 +101,79 @@ LB_INLINE enum lb_outcome plain_any_hops(struct xdp_md *ctx, const struct lb_ser
 			      hops_order_of(decision, GUE_MAX_HOPS), decision->entropy);
 }
 
-LB_INLINE enum lb_outcome plain_rewrite(struct xdp_md *ctx, const struct lb_service *service,
-					const struct lb_backend *backend, struct plain_kind kind,
-					const struct lb_inner *inner,
-					const struct lb_decision *decision)
+/* With no tag to change, `l2` needs nothing but the frame as it has been checked. */
+LB_INLINE enum lb_outcome plain_l2(const struct lb_backend *backend, __u8 *frame, __u8 family)
 {
-	struct lb_tunnel tunnel = { .entropy = decision->entropy,
-				    .service = service,
-				    .untagged = kind.only_simple };
-	struct lb_hops hops;
-
-	if (kind.only_simple || !service->hops)
-		return send_rewrite(ctx, backend, inner, &tunnel);
-	if (backend->method == LB_SEND_GUE4 && hops_whole(service, decision, &hops))
-		return hops_wrap(ctx, backend, inner, tunnel, hops, 4, true);
-	return plain_any_hops(ctx, service, *inner, decision);
+	if (!lower_ttl(frame + ETH_HLEN, family))
+		return LB_DROP_TTL_EXPIRED;
+	write_macs(frame, backend);
+	return LB_FORWARDED;
 }
 
-/* For a packet whose seat is chosen. */
-LB_INLINE int plain_send(struct xdp_md *ctx, const struct lb_service *service, const __u8 *frame,
-			 struct plain_kind kind, __u32 padding, const struct lb_decision *decision)
+LB_INLINE struct lb_inner plain_inner_of(const struct plain_packet *pkt, struct plain_kind kind,
+					 __u32 length)
 {
-	const struct lb_backend *backend = backend_at(service, decision->seat);
-	struct lb_inner inner = plain_inner(frame, kind.family);
-	bool opens = plain_opens(frame, kind);
-	enum lb_outcome outcome;
+	struct lb_inner inner = plain_inner(pkt->frame, kind.family);
 
 	inner.start += kind.tag_size;
-	inner.padding = padding;
-	if (RARELY(inner.length > backend->max_length))
-		return backend->method ? NOT_PLAIN : plain_drop(LB_DROP_NO_BACKEND, service);
-	outcome = plain_rewrite(ctx, service, backend, kind, &inner, decision);
+	inner.length = length;
+	inner.padding = pkt->padding;
+	return inner;
+}
+
+LB_INLINE enum lb_outcome plain_rewrite(struct xdp_md *ctx, const struct plain_packet *pkt,
+					const struct lb_backend *backend, struct plain_kind kind,
+					const struct lb_decision *decision, __u32 length)
+{
+	struct lb_tunnel tunnel = { .entropy = decision->entropy,
+				    .service = pkt->service,
+				    .simple = kind.only_simple };
+	__u32 method = backend->method;
+	struct lb_inner inner;
+	struct lb_hops hops;
+
+	if (!RARELY(method != LB_SEND_IPIP4)) {
+		inner = plain_inner_of(pkt, kind, length);
+		return send_ipip4(ctx, backend, &inner, &tunnel);
+	}
+	OPAQUE(method); /* keeps the commonest method from going through a tree of tests */
+	if (method == LB_SEND_L2 && !(kind.tag_size | tag_size_of(backend, &tunnel)))
+		return plain_l2(backend, (__u8 *)pkt->frame, kind.family);
+	inner = plain_inner_of(pkt, kind, length);
+	if (kind.only_simple || !pkt->service->hops)
+		return send_other(ctx, backend, &inner, &tunnel);
+	if (backend->method == LB_SEND_GUE4 && hops_whole(pkt->service, decision, &hops))
+		return hops_wrap(ctx, backend, &inner, tunnel, hops, 4, true);
+	return plain_any_hops(ctx, pkt->service, inner, decision);
+}
+
+/* For a packet whose seat is chosen. A backend that cannot be sent to has room for nothing. */
+LB_INLINE int plain_send(struct xdp_md *ctx, const struct plain_packet *pkt, struct plain_kind kind,
+			 const struct lb_decision *decision)
+{
+	const struct lb_backend *backend = backend_at(pkt->service, decision->seat);
+	__u64 length = plain_inner(pkt->frame, kind.family).length;
+	bool opens = plain_opens(pkt->frame, kind);
+	enum lb_outcome outcome;
+
+	if (RARELY(length > backend->max_length))
+		outcome = backend->method == LB_SEND_NOBODY       ? LB_DROP_NO_BACKEND
+			  : backend->method == LB_SEND_UNRESOLVED ? LB_DROP_NO_NEXT_HOP
+								  : LB_DROP_TOO_BIG;
+	else
+		outcome = plain_rewrite(ctx, pkt, backend, kind, decision, length);
 	if (RARELY(outcome != LB_FORWARDED))
-		return plain_drop(outcome, service);
-	count_sent(backend, inner.length, opens);
+		return outcome == LB_DROP_TOO_BIG ? NOT_PLAIN : plain_drop(outcome, pkt->service);
+	count_sent(backend, length, opens);
 	return send_action(ctx, backend->ifindex);
 }
 
 /* For a packet that has its service. */
-LB_INLINE int plain_serve(struct xdp_md *ctx, const struct lb_service *service, const __u8 *frame,
-			  struct plain_kind kind, __u32 padding)
+LB_INLINE int plain_serve(struct xdp_md *ctx, const struct plain_packet *pkt,
+			  struct plain_kind kind)
 {
+	const struct lb_service *service = pkt->service;
+	const __u8 *frame = pkt->frame;
 	struct lb_decision decision = { 0 };
 	__u32 named = LB_NOBODY;
 	enum lb_outcome outcome;
@@ -159,7 +198,7 @@ LB_INLINE int plain_serve(struct xdp_md *ctx, const struct lb_service *service, 
 	decision.seat = named & ~QUIC_KNOWN;
 	if (!named && RARELY(!plain_choose(service, frame, kind, &decision)))
 		return NOT_PLAIN;
-	return plain_send(ctx, service, frame, kind, padding, &decision);
+	return plain_send(ctx, pkt, kind, &decision);
 }
 
 LB_INLINE int plain_unmatched(struct xdp_md *ctx, struct plain_kind kind)
@@ -183,35 +222,40 @@ LB_INLINE bool has_more_to_it(const struct lb_service *service)
 	return *(const __u16 *)((const __u8 *)service + offsetof(struct lb_service, features));
 }
 
-/* A plain packet that has found its service. */
-struct plain_packet {
-	const __u8 *frame;
-	const struct lb_service *service;
-	__u32 padding;
-};
+/* Without the copies, all that the longer way keeps on the stack would go there from the start. */
+LB_INLINE int leave_matched(const struct plain_packet *pkt, struct plain_packet *out)
+{
+	out->frame = COPY_OF(pkt->frame);
+	out->service = COPY_OF(pkt->service);
+	out->padding = COPY_OF(pkt->padding);
+	return MATCHED;
+}
 
 /* For the commonest packet: untagged TCP over IPv4, while no trace runs. It is sent from here if
- * its service has nothing more to it and its slot is not watched, and else gives MATCHED. */
-LB_INLINE int balance_simple(struct xdp_md *ctx, const __u8 *end, struct plain_packet *pkt)
+ * its service has nothing more to it and its slot is not watched, and else left MATCHED in `out`.
+ */
+LB_INLINE int balance_simple(struct xdp_md *ctx, const __u8 *frame, const __u8 *end,
+			     struct plain_packet *out)
 {
 	const struct plain_kind kind = { 4, LB_TCP, true, 0 };
+	struct plain_packet pkt = { .frame = frame };
 	struct lb_decision decision = { 0 };
 	struct lb_flow flow;
 	__u32 offset;
 
-	if (RARELY(!has_simple_header(pkt->frame) || arena()->tracing ||
-		   !is_plain(pkt->frame, end, kind, &pkt->padding)))
+	if (RARELY(!has_simple_header(frame) || arena()->tracing ||
+		   !is_plain(frame, end, kind, &pkt.padding)))
 		return NOT_SIMPLE;
-	offset = plain_match(pkt->frame, kind);
-	if (RARELY(!offset || !ARENA_FIND(offset, &pkt->service)))
+	offset = plain_match(frame, kind);
+	if (RARELY(!offset || !ARENA_FIND(offset, &pkt.service)))
 		return plain_unmatched(ctx, kind);
-	if (RARELY(has_more_to_it(pkt->service)))
-		return MATCHED;
-	flow = plain_flow(pkt->frame, kind);
-	choose_slot(pkt->service, &flow, &decision);
-	if (RARELY(!choose_owner(pkt->service, &decision) || decision.watched))
-		return MATCHED;
-	return plain_send(ctx, pkt->service, pkt->frame, kind, pkt->padding, &decision);
+	if (RARELY(has_more_to_it(pkt.service)))
+		return leave_matched(&pkt, out);
+	flow = plain_flow(frame, kind);
+	choose_slot(pkt.service, &flow, &decision);
+	if (RARELY(!choose_owner(pkt.service, &decision) || decision.watched))
+		return leave_matched(&pkt, out);
+	return plain_send(ctx, &pkt, kind, &decision);
 }
 
 /* Gives MATCHED if the packet is left for plain_serve(). */
@@ -238,5 +282,5 @@ LB_INLINE int balance_plain(struct xdp_md *ctx, const __u8 *frame, const __u8 *e
 	struct plain_packet pkt = { .frame = frame };
 	int action = plain_find(ctx, end, kind, &pkt);
 
-	return action == MATCHED ? plain_serve(ctx, pkt.service, frame, kind, pkt.padding) : action;
+	return action == MATCHED ? plain_serve(ctx, &pkt, kind) : action;
 }

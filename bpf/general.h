@@ -23,13 +23,15 @@ struct {
 /* Gives an outcome. */
 LB_STEP rewrite(struct xdp_md *ctx, struct lb_packet *pkt)
 {
+	const struct lb_backend *backend;
 	struct lb_tunnel tunnel = { 0 };
 
 	if (!pkt || !ARENA_FIND(pkt->decision.service, &tunnel.service))
 		return LB_DROP_NO_BACKEND;
 	tunnel.entropy = pkt->decision.entropy;
-	return send_rewrite(ctx, backend_at(tunnel.service, pkt->decision.seat), &pkt->ip.inner,
-			    &tunnel);
+	backend = backend_at(tunnel.service, pkt->decision.seat);
+	return backend->method == LB_SEND_IPIP4 ? send_ipip4(ctx, backend, &pkt->ip.inner, &tunnel)
+						: send_other(ctx, backend, &pkt->ip.inner, &tunnel);
 }
 
 LB_INLINE bool trim_padding(struct xdp_md *ctx, struct lb_inner *inner)

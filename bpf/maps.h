@@ -20,6 +20,13 @@
 
 /* Stops clang from testing one copy of a value and using another, whose bounds are unknown. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
+/* A copy in a register of its own, so that clang need not keep the original as long as the copy. */
+#define COPY_OF(value)                                                                             \
+	({                                                                                         \
+		__u64 copy;                                                                        \
+		asm volatile("%0 = %1" : "=r"(copy) : "r"((__u64)(value)));                        \
+		(typeof(value))copy;                                                               \
+	})
 /* Makes clang read memory again after this point, and not keep what it read before. */
 #define REREAD() asm volatile("" ::: "memory")
 #define ONCE(place) (*(volatile typeof(place) *)&(place))

@@ -140,12 +140,11 @@ LB_INLINE enum lb_protocol protocol_index(__u8 protocol)
 	return protocol == IPPROTO_UDP ? LB_UDP : LB_TCP;
 }
 
-/* The Internet checksum of words whose plain sum is `sum`, which is below 2^47. */
+/* The Internet checksum of words whose plain sum is `sum`, which is below 2^47. The product has the
+ * sum of its 16-bit parts at the top, and again just below, from where the carry comes round. */
 LB_INLINE __sum16 checksum_fold(__u64 sum)
 {
-	__u32 folded = (sum & 0xffff) + (sum >> 16);
-
-	return ~(folded + (folded << 16 | folded >> 16)) >> 16;
+	return ~(sum * 0x0001000100010001ULL) >> 48;
 }
 
 /* After one 16-bit word has changed (RFC 1624). */

@@ -105,7 +105,7 @@ LB_INLINE __u64 hops_order_of(const struct lb_decision *decision, __u32 most)
 	return (union hops_order){ { decision->slot, decision->seat, most } }.packed;
 }
 
-/* In place of send_rewrite(), for a backend that can be sent to. */
+/* Rewrites the frame for a backend that can be sent to, and gives an outcome. */
 LB_STEP send_with_hops(struct xdp_md *ctx, const struct lb_inner *inner, __u32 offset, __u64 packed,
 		       __u32 entropy)
 {

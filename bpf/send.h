@@ -14,18 +14,23 @@ struct lb_tunnel {
 	__u32 entropy;
 	__u32 hop_bytes; /* room to leave after the GUE header */
 	const struct lb_service *service;
-	bool untagged; /* a constant: the backend is known to have no tags */
+	bool simple; /* a constant: the backend is known to have no tags, and one source */
 };
 
 LB_INLINE __u32 tag_size_of(const struct lb_backend *backend, const struct lb_tunnel *tunnel)
 {
-	return tunnel->untagged ? 0 : backend->tag_size & 3 * VLAN_TAG;
+	return tunnel->simple ? 0 : backend->tag_size & 3 * VLAN_TAG;
+}
+
+LB_INLINE void write_macs(__u8 *frame, const struct lb_backend *backend)
+{
+	*(__u64 *)frame = *(const __u64 *)backend->macs;
+	*(__u32 *)(frame + 8) = *(const __u32 *)(backend->macs + 8);
 }
 
 LB_INLINE void write_ethernet(__u8 *frame, const struct lb_backend *backend, __be16 type)
 {
-	*(__u64 *)frame = *(const __u64 *)backend->macs;
-	*(__u32 *)(frame + 8) = *(const __u32 *)(backend->macs + 8);
+	write_macs(frame, backend);
 	*(__be16 *)(frame + 12) = type;
 }
 
@@ -81,15 +86,14 @@ LB_INLINE bool write_link(const struct xdp_md *ctx, const struct lb_backend *bac
 	__u8 *frame = (void *)(long)ONCE(ctx->data), *end = (void *)(long)ONCE(ctx->data_end);
 	__u64 tag_size = tag_size_of(backend, tunnel);
 
-	if (!tunnel->untagged)
+	if (!tunnel->simple)
 		OPAQUE(tag_size);
 	*ip = frame + tag_size + ETH_HLEN;
 	if (RARELY(*ip + size > end) ||
-	    (!tunnel->untagged && RARELY(frame + ETH_HLEN + MAX_TAGS * VLAN_TAG > end)))
+	    (!tunnel->simple && RARELY(frame + ETH_HLEN + MAX_TAGS * VLAN_TAG > end)))
 		return false;
-	*(__u64 *)frame = *(const __u64 *)backend->macs;
-	*(__u32 *)(frame + 8) = *(const __u32 *)(backend->macs + 8);
-	if (!tunnel->untagged && RARELY(backend->tags[0])) {
+	write_macs(frame, backend);
+	if (!tunnel->simple && RARELY(backend->tags[0])) {
 		*(__be32 *)(frame + 12) = lb_tag_word(backend->tags[0]);
 		if (backend->tags[1])
 			*(__be32 *)(frame + 16) = lb_tag_word(backend->tags[1]);
@@ -109,7 +113,7 @@ struct tunnel_kind {
 LB_INLINE __u64 source_variation(const struct lb_backend *backend, const struct lb_tunnel *tunnel,
 				 struct tunnel_kind kind)
 {
-	return kind.one_source ? 0 : tunnel->entropy & backend->source_mask;
+	return kind.one_source || tunnel->simple ? 0 : tunnel->entropy & backend->source_mask;
 }
 
 /* Sets `rest` to where the hop list goes, of which `reach` bytes can then be written. After a
@@ -164,7 +168,7 @@ LB_INLINE bool lower_ttl(__u8 *ip, __u8 family)
 {
 	struct ip4_header *ip4 = (void *)ip;
 	struct ip6_header *ip6 = (void *)ip;
-	__u16 word = *(__u16 *)&ip4->ttl;
+	__u32 sum;
 
 	if (RARELY((family == 4 ? ip4->ttl : ip6->hop_limit) <= 1))
 		return false;
@@ -173,7 +177,8 @@ LB_INLINE bool lower_ttl(__u8 *ip, __u8 family)
 		return true;
 	}
 	ip4->ttl--;
-	ip4->checksum = checksum_replace(ip4->checksum, word, word - 1);
+	sum = ip4->checksum + 1;
+	ip4->checksum = sum + ((sum + 1) >> 16); /* as RFC 1624 has it: never 0xffff */
 	return true;
 }
 
@@ -194,15 +199,19 @@ LB_INLINE enum lb_outcome send_l2(struct xdp_md *ctx, const struct lb_backend *b
 								       : LB_DROP_NO_HEADROOM;
 }
 
-LB_INLINE enum lb_outcome send_rewrite(struct xdp_md *ctx, const struct lb_backend *backend,
-				       const struct lb_inner *inner, const struct lb_tunnel *tunnel)
+LB_INLINE enum lb_outcome send_ipip4(struct xdp_md *ctx, const struct lb_backend *backend,
+				     const struct lb_inner *inner, const struct lb_tunnel *tunnel)
+{
+	return send_tunnel(ctx, backend, inner, tunnel,
+			   (struct tunnel_kind){ 4, .one_source = true });
+}
+
+/* For every method of direct return but that one. */
+LB_INLINE enum lb_outcome send_other(struct xdp_md *ctx, const struct lb_backend *backend,
+				     const struct lb_inner *inner, const struct lb_tunnel *tunnel)
 {
 	__u32 method = backend->method;
 
-	if (!RARELY(method != LB_SEND_IPIP4))
-		return send_tunnel(ctx, backend, inner, tunnel,
-				   (struct tunnel_kind){ 4, .one_source = true });
-	OPAQUE(method); /* keeps the commonest method from going through a tree of tests */
 	switch (method) {
 	case LB_SEND_L2:
 		return send_l2(ctx, backend, inner, tunnel);

@@ -51,9 +51,10 @@ enum lb_feature {
 	LB_FEATURES
 };
 
-/* Beside the features' bits in a service: it has hops, or a backend with VLAN tags. */
+/* Beside the features' bits in a service: it has hops, or a backend with VLAN tags or a source that
+ * varies. */
 enum {
-	LB_LONG_HEADERS = 0x80
+	LB_VARIED_HEADERS = 0x80
 };
 
 enum {

@@ -80,10 +80,10 @@ void draft_path(struct draft *draft, size_t member, const struct next_hop *hop)
 	out->tag_size = hop->tag_count * sizeof(struct vlan_tag);
 	memcpy(out->addresses, hop->source.bytes, size);
 	memcpy((uint8_t *)out->addresses + size, address->bytes, size);
-	if (hop->tag_count || service->second_chance)
-		draft->head.features |= LB_LONG_HEADERS;
 	if (forward_mode(service->forward)->tunnel)
 		out->source_mask = source_mask_of(draft->desired->config, &hop->source);
+	if (out->source_mask || hop->tag_count || service->second_chance)
+		draft->head.features |= LB_VARIED_HEADERS;
 	if (out->source_mask && out->method == LB_SEND_IPIP4)
 		out->method = LB_SEND_IPIP4_VARIED;
 	if (address->family == AF_INET)
