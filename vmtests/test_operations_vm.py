@@ -98,6 +98,9 @@ def test_the_unit_runs_reloads_and_logs_under_systemd(guest):
     status = guest.run("cat /proc/$(pidof ringlb)/status")
     assert "CapEff:\t000000c000003000" in status and "Seccomp:\t2" in status
 
+    must("rm -r /sys/fs/bpf/ringlb")
+    wait_for(lambda: not inside("cd /sys/fs/bpf/ringlb; ls arena link_*").status, "the pins", 60)
+
     must("ringlb backend weight web 10.0.2.21 7; systemctl reload ringlb; systemctl stop ringlb")
     assert is_served(guest)
     assert '"weight": 7' in must("systemctl start ringlb; ringlb status --json")

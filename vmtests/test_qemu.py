@@ -18,9 +18,10 @@ from qemu.wire import compare, first_difference
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests/data/replay"
 PACKET_TESTS = sorted(path.stem for path in ROOT.glob("tests/test_packets*.c"))
-# Of the newest clang, one program for each BPF object: a load verifies all of it.
+# A load verifies the features that are on. So of the newest clang, each BPF object is loaded with
+# none of them and with all.
 IN_THE_GUEST = [*(f"tests/{name}" for name in PACKET_TESTS),
-                "clang-19/tests/test_packets", "clang-19/tests/test_agent"]
+                *(f"clang-19/tests/test_{name}" for name in ("packets", "packets_together", "agent"))]
 
 on_the_oldest_kernel = pytest.mark.parametrize("guest", list(PACKAGES)[:1], indirect=True)
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="loading BPF on the host needs root")
