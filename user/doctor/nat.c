@@ -8,6 +8,7 @@
 #include "lib/text.h"
 
 enum {
+	FEW_PORTS = 5000,
 	HIGH_PERCENT = 80
 };
 
@@ -15,6 +16,23 @@ static void advise_ports(struct findings *out)
 {
 	finding_fix(out, "ringlb reload  # after adding an address to `nat_source`; each brings as "
 			 "many ports again");
+}
+
+static void check_host_ports(struct doctor *doctor)
+{
+	uint32_t ports = nat_ports_of_host();
+
+	if (ports >= FEW_PORTS) {
+		finding(&doctor->findings, LEVEL_OK, "ports", "",
+			"%u for each source address and backend", ports);
+		return;
+	}
+	finding(&doctor->findings, ports ? LEVEL_WARNING : LEVEL_ERROR, "ports", "",
+		"this host's own range leaves %u source ports, so each backend can have only that "
+		"many connections from each address",
+		ports);
+	finding_fix(&doctor->findings,
+		    "sysctl -w net.ipv4.ip_local_port_range='32768 60999' && ringlb reload");
 }
 
 static void advise_replies(struct doctor *doctor, const struct config_service *service,
@@ -100,6 +118,8 @@ void doctor_check_nat(struct doctor *doctor)
 		json_array_foreach(backends, i, running)
 			short_now |= check_running(doctor, service, running);
 	}
+	if (uses_ports)
+		check_host_ports(doctor);
 	if (!uses_ports || !dropped || short_now)
 		return;
 	finding(&doctor->findings, LEVEL_WARNING, "ports", "",

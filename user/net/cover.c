@@ -1,5 +1,6 @@
 #include "net/cover.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <linux/fib_rules.h>
 #include <netinet/icmp6.h>
@@ -17,7 +18,8 @@ enum {
 
 struct cover {
 	struct mnl_socket *socket;
-	struct config_range host_ports;
+	struct config_range spare[10];
+	size_t spare_count;
 	size_t rules;
 };
 
@@ -105,45 +107,62 @@ static int cover_address(struct cover *cover, const struct config_service *servi
 	return result;
 }
 
-static struct config_range host_ports(void)
+static void read_ports(const char *path, char *line, int size)
 {
-	FILE *file = fopen("/proc/sys/net/ipv4/ip_local_port_range", "re");
-	struct config_range range = { 32768, 60999 };
-	char line[32], *rest;
+	FILE *file = fopen(path, "re");
 
 	if (!file)
-		return range;
-	if (fgets(line, sizeof(line), file)) {
-		range.first = strtoul(line, &rest, 10);
-		range.last = strtoul(rest, NULL, 10);
-	}
+		return;
+	if (!fgets(line, size, file))
+		*line = '\0';
 	fclose(file);
-	return range;
 }
 
-/* Replies under fullnat come to this host, at ports below and above those that it uses itself. */
+static void add_spare(struct cover *cover, unsigned long first, unsigned long last)
+{
+	if (first <= last && first < UINT16_MAX &&
+	    cover->spare_count < MNL_ARRAY_SIZE(cover->spare))
+		cover->spare[cover->spare_count++] = (struct config_range){ first, last };
+}
+
+/* The ports that the host does not give to its own connections, which are those of fullnat. */
+static void find_spare_ports(struct cover *cover)
+{
+	char range[32] = "32768 60999", reserved[512] = "", *rest;
+	unsigned long first;
+
+	read_ports("/proc/sys/net/ipv4/ip_local_port_range", range, sizeof(range));
+	read_ports("/proc/sys/net/ipv4/ip_local_reserved_ports", reserved, sizeof(reserved));
+	add_spare(cover, IPPORT_RESERVED, strtoul(range, &rest, 10) - 1);
+	add_spare(cover, strtoul(rest, NULL, 10) + 1, UINT16_MAX);
+	for (rest = reserved; isdigit((unsigned char)*rest); rest += *rest == ',') {
+		first = strtoul(rest, &rest, 10);
+		add_spare(cover, first, *rest == '-' ? strtoul(rest + 1, &rest, 10) : first);
+	}
+}
+
+/* Replies under fullnat come to an address of this host too. */
 static int cover_backend(struct cover *cover, const struct config_service *service,
 			 const struct config_backend *backend)
 {
 	uint16_t port = config_backend_port(service, backend);
-	struct config_range ports = { port ?: service->ports[0].first,
-				      port ?: service->ports[service->port_count - 1].last };
-	struct rule below = { backend->address.family, IPPROTO_TCP, .to = backend->address,
-			      .to_ports = ports };
-	struct rule above = below;
+	struct rule rule = { backend->address.family, IPPROTO_TCP, .to = backend->address };
 	int result = 0;
 
-	below.from_ports = (struct config_range){ IPPORT_RESERVED, cover->host_ports.first - 1 };
-	above.from_ports = (struct config_range){ cover->host_ports.last + 1, UINT16_MAX };
-	if (cover->host_ports.first > IPPORT_RESERVED)
-		result = add_rule(cover, below);
-	return result || cover->host_ports.last >= UINT16_MAX - 1 ? result : add_rule(cover, above);
+	rule.to_ports.first = port ?: service->ports[0].first;
+	rule.to_ports.last = port ?: service->ports[service->port_count - 1].last;
+	for (size_t i = 0; !result && i < cover->spare_count; i++) {
+		rule.from_ports = cover->spare[i];
+		result = add_rule(cover, rule);
+	}
+	return result;
 }
 
 static int cover_backends(struct cover *cover, const struct config *config)
 {
 	int result = 0;
 
+	find_spare_ports(cover);
 	for (size_t s = 0; s < config->service_count; s++) {
 		const struct config_service *service = &config->services[s];
 		bool exposed = forward_mode(service->forward)->translates_source &&
@@ -179,7 +198,7 @@ static int cover_services(struct cover *cover, const struct config *config, bool
 
 int cover_raise(struct mnl_socket *socket, const struct config *config, struct error *err)
 {
-	struct cover cover = { socket, host_ports(), 0 };
+	struct cover cover = { .socket = socket };
 	int result = cover_services(&cover, config, true) ?: cover_backends(&cover, config);
 
 	if (result == -E2BIG)
