@@ -1,6 +1,7 @@
 /* From a flow to its slot and its backend's seat. */
 #pragma once
 
+#include "glance.h"
 #include "match.h"
 #include "persist.h"
 
@@ -183,44 +184,83 @@ LB_INLINE void choose_tracked(const struct lb_service *service, const struct lb_
 		persist(service, flow, decision->seat, client_event_of(event, decision->choice));
 }
 
-/* Under a flood, for a flow that has no record and no empty place. */
-LB_INLINE bool choose_shed(const struct lb_service *service, __u64 tag, __u32 event,
-			   struct lb_decision *decision)
+/* For a flow that has no record, in a flood. It goes to the owner, if this gives true. */
+LB_INLINE bool choose_shed(const struct lb_service *service, __u64 tag, __u32 event)
 {
-	if (!(service->always[event & LB_UDP] & LB_TRACKS_ALL) || event & TRACK_CLOSES ||
-	    SERVICE_USES(service, LB_FEATURE_PERSISTENCE) || !choose_owner(service, decision) ||
-	    (decision->watched && service->use_base[event & LB_UDP]) ||
-	    !shed_first_packet(tag, event & TRACK_OPENS))
+	struct lb_counter *row = counter_row();
+
+	if (RARELY(!row || !(service->always[event & LB_UDP] & LB_TRACKS_ALL) ||
+		   event & TRACK_CLOSES || SERVICE_USES(service, LB_FEATURE_PERSISTENCE) ||
+		   (event & TRACK_WATCHED && service->use_base[event & LB_UDP]) ||
+		   !shed_first_packet(row, tag, event & TRACK_OPENS)))
 		return false;
-	if (event & LB_UDP)
-		count_opened(backend_at(service, decision->seat));
-	else
+	if (!(event & LB_UDP))
 		report_missed(service->id);
 	return true;
 }
 
-/* After choose_slot(), for the plain path. It settles most packets with no call, and then gives
- * GLANCE_UNCHANGED with the seat set. */
-LB_INLINE enum track_glance choose_quickly(const struct lb_service *service,
-					   const struct lb_flow *flow, __u32 event,
-					   struct lb_decision *decision)
+/* Gives the record's seat, or LB_NOBODY if the packet has more to do. Most records name the owner.
+ * Taking that for granted lets the CPU go on while the record is still on its way from memory. */
+LB_INLINE __u32 choose_unchanged(const struct lb_service *service, __u64 state, __u32 owner,
+				 __u32 event)
 {
-	__u64 tag = flow_tag(flow, decision->slot);
-	__u32 seat;
-	enum track_glance glance = track_glance(service, tag, event, &seat);
+	enum lb_protocol protocol = event & LB_UDP;
 
-	if (glance == GLANCE_UNCHANGED)
-		decision->seat = seat;
-	if (glance == GLANCE_FULL && choose_shed(service, tag, event, decision))
-		return GLANCE_UNCHANGED;
-	return glance;
+	if (RARELY(event & (TRACK_OPENS | TRACK_CLOSES)))
+		return LB_NOBODY;
+	if (!RARELY(!is_unchanged(service, state, owner, protocol)))
+		return owner;
+	return is_unchanged(service, state, lb_state_seat(state), protocol) &&
+			       seat_keeps(service, lb_state_seat(state), protocol)
+		       ? lb_state_seat(state)
+		       : LB_NOBODY;
 }
 
-/* Whether the flow has been seen before, as far as a quick look can tell. It changes nothing. */
-LB_INLINE bool flow_is_known(const struct lb_service *service, const struct lb_flow *flow)
+/* As choose_quickly(), for a flow that is not in the front part. */
+LB_STEP choose_from_main(__u64 tag, __u32 offset, __u32 owner, __u32 event)
 {
-	__u64 tag = flow_tag(flow, 0);
-	__u32 seat;
+	const struct lb_service *service;
+	__u64 state;
+	enum glance glance = glance_at_main(tag, event, &state);
 
-	return track_glance(service, tag, TRACK_ONLY_ASKS, &seat) < GLANCE_ABSENT || was_noted(tag);
+	if (glance == GLANCE_UNSURE || !ARENA_FIND(offset, &service))
+		return LB_NOBODY;
+	if (glance == GLANCE_FOUND)
+		return choose_unchanged(service, state, owner, event);
+	if (glance != GLANCE_FLOOD || !owner || !choose_shed(service, tag, event))
+		return seat_with(LB_NOBODY, TRACK_ABSENT);
+	if (event & LB_UDP)
+		count_opened(backend_at(service, owner));
+	return owner;
+}
+
+/* For a SYN in a slot that is not watched. Any record that its port may have names the owner, so in
+ * a flood it need not be looked for. */
+LB_STEP shed_syn(__u64 tag, __u32 offset)
+{
+	const struct lb_counter *row = counter_row();
+	const struct lb_service *service;
+
+	return row && is_flooded(row) && ARENA_FIND(offset, &service) &&
+	       choose_shed(service, tag, TRACK_OPENS);
+}
+
+/* After choose_owner(), for the fast path. Gives the seat of most packets. For the others it gives
+ * LB_NOBODY, with what to add to the event for choose_tracked(). */
+LB_INLINE __u32 choose_quickly(const struct lb_service *service, const struct lb_flow *flow,
+			       __u32 event, const struct lb_decision *decision)
+{
+	__u64 tag = flow_tag(flow, decision->slot), state;
+	enum glance glance;
+
+	if (RARELY(event == TRACK_OPENS) && !decision->watched && decision->owner &&
+	    shed_syn(tag, arena_offset(service)))
+		return decision->owner;
+	glance = glance_at_front(tag, &state);
+	if (glance == GLANCE_FOUND)
+		return choose_unchanged(service, state, decision->owner, event);
+	if (RARELY(glance == GLANCE_UNSURE))
+		return LB_NOBODY;
+	return choose_from_main(tag, arena_offset(service), decision->owner,
+				event | decision->watched * TRACK_WATCHED);
 }

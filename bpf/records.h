@@ -170,8 +170,27 @@ LB_INLINE void record_change(const struct found_record *found, __u64 to, const s
 		record_tell_peers(found->place);
 }
 
-/* Puts another flow's record in its place or, with a `state` of 0, none. While the tag is written
- * the record names nobody, so no reader pairs one flow's tag with another's backend. */
+/* Takes an empty place by its mark. The stores that follow need not wait for memory, and a reader
+ * that sees only one of them finds no record. */
+LB_INLINE bool record_fill(__u64 place, __u64 tag, __u64 state)
+{
+	__u32 shift = place % LB_GROUP * 8;
+	struct lb_record *record;
+	__u64 *marks, before;
+
+	if (!FLOW_ITEM(LB_MARKS_AT, place / LB_GROUP, &marks) || !record_at(place, &record))
+		return false;
+	before = ONCE(*marks);
+	if (before >> shift & 0xff ||
+	    __sync_val_compare_and_swap(marks, before, before | lb_mark(tag) << shift) != before)
+		return false;
+	ONCE(record->tag) = tag;
+	ONCE(record->state) = state;
+	return true;
+}
+
+/* Puts another flow's record in a record's place or, with a `state` of 0, none. While the tag is
+ * written the record names nobody, so no reader pairs one flow's tag with another's backend. */
 LB_INLINE bool record_replace(const struct found_record *found, __u64 tag, __u64 state, __u64 tick)
 {
 	__u8 *mark;
@@ -180,8 +199,8 @@ LB_INLINE bool record_replace(const struct found_record *found, __u64 tag, __u64
 	    !record_swap(found->record, found->state, lb_state_busy(state ?: found->state, tick)))
 		return false;
 	ONCE(found->record->tag) = tag;
-	ONCE(*mark) = state ? lb_mark(tag) : 0;
 	__sync_lock_test_and_set(&found->record->state, state);
+	ONCE(*mark) = state ? lb_mark(tag) : 0;
 	return true;
 }
 

@@ -9,7 +9,7 @@
 
 enum {
 	DISPLACE_INTERVAL = 8000, /* nanoseconds */
-	DISPLACE_BURST = 16384,
+	DISPLACE_BURST = 2048,
 	NOTE_BITS = 21, /* three in a word, the latest lowest */
 	CROWD = LB_GROUP / 2,
 	/* A weakness is a rank, an age and a place in the group, from the top. */
@@ -70,16 +70,19 @@ LB_INLINE void report_loss(__u64 state, __u64 tick)
 		report_missed(lb_state_service(state));
 }
 
-/* Sheds a first packet, unless the rate allows its record or it is the flow's second. */
-LB_INLINE bool shed_first_packet(__u64 tag, bool is_syn)
+/* Whether this CPU has used up its rate. */
+LB_INLINE bool is_flooded(const struct lb_counter *row)
 {
-	struct lb_counter *row = counter_row();
+	return row[LB_COUNTER_DISPLACE_PACE].due >
+	       clock_now() + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST;
+}
+
+/* Takes a note of a first packet in place of a record. False if it is the flow's second. */
+LB_INLINE bool shed_first_packet(struct lb_counter *row, __u64 tag, bool is_syn)
+{
 	__u64 *word;
 
-	if (RARELY(!row ||
-		   row[LB_COUNTER_DISPLACE_PACE].due <=
-			   clock_now() + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST ||
-		   !notes_of(tag, &word) || (!is_syn && notes_hold(*word, tag))))
+	if (RARELY(!notes_of(tag, &word) || (!is_syn && notes_hold(*word, tag))))
 		return false;
 	*word = *word << NOTE_BITS | note_of(tag);
 	row[LB_COUNTER_SHED].packets++;
@@ -87,15 +90,15 @@ LB_INLINE bool shed_first_packet(__u64 tag, bool is_syn)
 	return true;
 }
 
-LB_INLINE void charge_first_packet(void)
+/* False if the rate is used up. */
+LB_INLINE bool charge_first_packet(struct lb_counter *row, __u32 pace)
 {
-	struct lb_counter *row = counter_row();
-	__u64 now = clock_now(), *due;
+	__u64 now = clock_now(), *due = &row[pace].due;
 
-	if (!row)
-		return;
-	due = &row[LB_COUNTER_DISPLACE_PACE].due;
+	if (*due > now + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST)
+		return false;
 	*due = (*due > now ? *due : now) + DISPLACE_INTERVAL;
+	return true;
 }
 
 LB_INLINE __u64 empty_places(__u64 tag, __u32 probe)
@@ -225,7 +228,7 @@ LB_INLINE bool record_repeats_default(__u64 tag, __u64 state)
 LB_INLINE bool record_gives_way(const struct found_record *victim)
 {
 	__u64 state = victim->state;
-	enum lb_rank rank = state ? record_rank(state, tick_now()) : LB_RANK_FREE;
+	enum lb_rank rank = state ? record_rank(state, tick_now()) : LB_RANK_KEPT;
 
 	if (rank >= LB_RANK_CLOSED || rank == LB_RANK_KEPT)
 		return rank != LB_RANK_KEPT;
@@ -254,33 +257,22 @@ enum record_insertion {
 	RECORD_RACED,     /* another CPU has just taken its place */
 };
 
-/* Starts the trip to the key's line, so that it overlaps the one to the record's. */
-LB_INLINE void key_fetch(__u64 place)
+LB_INLINE bool record_displace(__u64 place, __u64 tag, __u64 state)
 {
-	struct lb_key *key;
+	struct found_record victim = { .place = place };
 
-	if (FLOW_ITEM(LB_KEYS_AT, place, &key))
-		(void)ONCE(key->word[0]);
+	if (!record_at(place, &victim.record))
+		return false;
+	victim.state = ONCE(victim.record->state);
+	return record_gives_way(&victim) &&
+	       record_replace(&victim, tag, state, state >> LB_SEEN_SHIFT);
 }
 
-/* Puts the record into a place that was empty or, if it `displaces`, weak a moment ago. Under
- * pressure a SYN's key is left for the packet that completes its handshake. */
+/* Puts the record into a place that was empty or, if it `displaces`, weak a moment ago. */
 LB_STEP record_put(__u32 place, __u64 tag, __u64 state, const struct lb_flow *flow, __u32 displaces)
 {
-	struct found_record found = { .place = place };
-
-	if (!flow || !record_at(place, &found.record))
-		return false;
-	if (!displaces || lb_state_kind(state) != LB_KIND_SYN) {
-		state |= LB_KEYED;
-		key_fetch(place);
-	}
-	if (displaces) {
-		found.state = ONCE(found.record->state);
-		if (!record_gives_way(&found))
-			return false;
-	}
-	if (!record_replace(&found, tag, state, state >> LB_SEEN_SHIFT))
+	if (!flow ||
+	    !(displaces ? record_displace(place, tag, state) : record_fill(place, tag, state)))
 		return false;
 	if (state & LB_KEYED)
 		record_write_key(place, flow);
@@ -289,27 +281,34 @@ LB_STEP record_put(__u32 place, __u64 tag, __u64 state, const struct lb_flow *fl
 	return true;
 }
 
-/* What record_admit() gives: a place or one of the first two, and perhaps the last. */
+/* What record_admit() gives: a place or ADMIT_DISPLACING, with flags; or ADMIT_SHED. */
 enum {
 	ADMIT_DISPLACING = 1 << 28,
-	ADMIT_SHED = 1 << 29,
+	ADMIT_KEYLESS =
+		1 << 29, /* in a flood a SYN's key is left for the handshake's last packet */
 	ADMIT_SECOND = 1 << 30,
+	ADMIT_SHED = -1,
 };
 
 LB_STEP record_admit(__u64 tag, __u64 state, __u32 need)
 {
 	int place = find_empty_place(tag), admitted = place < 0 ? ADMIT_DISPLACING : place;
+	struct lb_counter *row = counter_row();
 
 	if (lb_state_stage(state) == LB_STAGE_ONCE && lb_state_kind(state) <= LB_KIND_UDP &&
 	    was_noted(tag))
 		return admitted | ADMIT_SECOND;
-	if (place >= 0 || need != RECORD_WANTED || lb_state_stage(state) == LB_STAGE_OPEN)
+	if (!row || lb_state_stage(state) == LB_STAGE_OPEN)
 		return admitted;
-	if (shed_first_packet(tag, lb_state_kind(state) >= LB_KIND_SYN)) {
+	if (place < 0 && need == RECORD_WANTED &&
+	    !charge_first_packet(row, LB_COUNTER_DISPLACE_PACE) &&
+	    shed_first_packet(row, tag, lb_state_kind(state) >= LB_KIND_SYN)) {
 		report_loss(state, tick_now());
 		return ADMIT_SHED;
 	}
-	charge_first_packet();
+	if (lb_state_kind(state) == LB_KIND_SYN &&
+	    (place < 0 || !charge_first_packet(row, LB_COUNTER_SYN_KEY_PACE)))
+		return admitted | ADMIT_KEYLESS;
 	return admitted;
 }
 
@@ -332,9 +331,10 @@ LB_STEP record_try(__u64 tag, __u64 state, const struct lb_flow *flow, __u32 nee
 	__u32 admitted = record_admit(tag, state, need);
 	int place = admitted % ADMIT_DISPLACING;
 
-	if (admitted & ADMIT_SHED)
+	if ((int)admitted == ADMIT_SHED)
 		return RECORD_SHED;
-	state |= admitted / ADMIT_SECOND * LB_STAGE_OPEN;
+	state |=
+		admitted / ADMIT_SECOND * LB_STAGE_OPEN | (admitted & ADMIT_KEYLESS ? 0 : LB_KEYED);
 	if (admitted & ADMIT_DISPLACING)
 		place = find_weakest_place(tag, least_rank(state, need));
 	if (place < 0)

@@ -19,36 +19,24 @@ LB_INLINE void general_choose(const struct lb_service *service, const struct lb_
 		choose_tracked(service, flow, event, decision);
 }
 
-/* This copy of the flow lies in memory, for the steps; the quick path's stays in registers. */
-LB_INLINE void plain_choose_slowly(const struct lb_service *service, const __u8 *frame,
-				   struct plain_kind kind, bool is_absent,
-				   struct lb_decision *decision)
-{
-	struct lb_flow flow = plain_flow(frame, kind);
-
-	choose_tracked(service, &flow, plain_event(frame, kind) | (is_absent ? TRACK_ABSENT : 0),
-		       decision);
-}
-
-/* After choose_slot(). Where every flow is tracked, most packets need not read the table. */
+/* After choose_slot(). The second copy of the flow lies in memory, for the steps; the first stays
+ * in registers. */
 LB_INLINE bool plain_choose(const struct lb_service *service, const __u8 *frame,
 			    struct plain_kind kind, struct lb_decision *decision)
 {
-	enum track_glance glance;
-	struct lb_flow flow;
+	struct lb_flow flow, copy;
+	__u32 quick;
 
-	if (!service->always[kind.protocol] || service->hops) {
-		if (RARELY(!choose_owner(service, decision)))
-			return false;
-		if (!is_tracked(service, decision, kind.protocol))
-			return true;
-	}
-	flow = plain_flow(frame, kind);
-	glance = choose_quickly(service, &flow, plain_event(frame, kind), decision);
-	if (!RARELY(glance != GLANCE_UNCHANGED))
-		return true;
 	if (RARELY(!choose_owner(service, decision)))
 		return false;
-	plain_choose_slowly(service, frame, kind, glance >= GLANCE_ABSENT, decision);
+	if (!is_tracked(service, decision, kind.protocol))
+		return true;
+	flow = plain_flow(frame, kind);
+	quick = choose_quickly(service, &flow, plain_event(frame, kind), decision);
+	decision->seat = seat_in(quick);
+	if (!RARELY(!decision->seat))
+		return true;
+	copy = plain_flow(frame, kind);
+	choose_tracked(service, &copy, plain_event(frame, kind) | number_in(quick), decision);
 	return true;
 }

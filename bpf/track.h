@@ -11,6 +11,7 @@ enum track_event {
 	TRACK_ONLY_ASKS = 8, /* an ICMP error, which is no sign of life */
 	TRACK_RESETS = 16,   /* with TRACK_CLOSES */
 	TRACK_ABSENT = 32,   /* the flow is known to have no record */
+	TRACK_WATCHED = 64,  /* its slot is */
 };
 
 enum {
@@ -116,61 +117,4 @@ LB_INLINE __u32 running_watch(const struct lb_service *service, __u32 base_slot,
 		return 0;
 	watch = ONCE(*entry);
 	return watch & LB_COHORT_MASK ? watch : 0;
-}
-
-/* What a look at the marks has told. */
-enum track_glance {
-	GLANCE_UNSURE,
-	GLANCE_UNCHANGED, /* the flow has a record, and this packet changes nothing in it */
-	GLANCE_ABSENT,    /* it has none */
-	GLANCE_FULL,      /* and there is no empty place for one */
-};
-
-LB_INLINE bool is_unchanged(const struct lb_service *service, __u64 state,
-			    enum lb_protocol protocol)
-{
-	__u32 wanted = LB_KEYED | lb_phase((enum lb_kind)protocol, LB_STAGE_OPEN);
-
-	return (state & (LB_PHASE_MASK | LB_KEYED | LB_REMOTE)) == wanted &&
-	       lb_state_service(state) == service->id &&
-	       lb_state_age(state, tick_now()) <= refresh_ticks(service, protocol) &&
-	       seat_keeps(service, lb_state_seat(state), protocol);
-}
-
-/* A short cut with no call, for the commonest tracked packets. It reads at most one record of each
- * group. Each index is worked out afresh, which is cheaper than keeping its parts. */
-LB_INLINE enum track_glance track_glance(const struct lb_service *service, __u64 tag, __u32 event,
-					 __u32 *seat)
-{
-	__u64 empty = 0;
-
-#pragma unroll
-	for (__u32 probe = 0; probe < LB_FLOW_PROBES; probe++) {
-		struct lb_record *record;
-		__u64 group, marks, set, state, difference;
-
-		OPAQUE(tag);
-		group = group_of(tag, probe);
-		marks = group_marks(group);
-		set = lb_places_marked(marks, lb_mark(tag));
-		if (probe)
-			empty |= lb_places_marked(marks, 0);
-		if (!set)
-			continue;
-		if (!record_at(group * LB_GROUP + lb_first_place(set), &record))
-			return GLANCE_UNSURE;
-		state = ONCE(record->state);
-		difference = ONCE(record->tag) ^ tag;
-		if (!difference) {
-			*seat = lb_state_seat(state);
-			return event <= LB_UDP && is_unchanged(service, state, event & LB_UDP)
-				       ? GLANCE_UNCHANGED
-				       : GLANCE_UNSURE;
-		}
-		if (RARELY(set & (set - 1) || !(difference >> LB_SLOT_BITS)))
-			return GLANCE_UNSURE;
-	}
-	if (is_carrying())
-		return GLANCE_UNSURE;
-	return empty ? GLANCE_ABSENT : GLANCE_FULL;
 }

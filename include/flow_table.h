@@ -13,8 +13,9 @@
  * The marks are small enough to stay in a cache, so a new flow is known as such with no trip to
  * memory, and an old one takes a single trip.
  *
- * `state` changes only by compare-and-swap. Whoever writes a record's tag and mark first makes it
- * name nobody. A key is written with no such care, so its reader checks it against the tag. */
+ * An empty place is taken by a compare-and-swap on its mark, which is the last thing cleared when
+ * it is freed. A record's `state` changes only by compare-and-swap, and names nobody while its tag
+ * is replaced. A key is written with no such care, so its reader checks it against the tag. */
 #pragma once
 
 #include <linux/types.h>
@@ -26,6 +27,7 @@ enum {
 	LB_WAYS = 4, /* places in a line */
 	LB_GROUP = 8,
 	LB_FLOW_PROBES = 3,
+	LB_NEIGHBOURS = 8, /* groups whose marks share a line */
 	LB_SLOT_BITS = 21,
 	LB_SLOT_MASK = (1 << LB_SLOT_BITS) - 1,
 	LB_REFRESH_SHIFT = 5, /* `seen` lags by at most 1/32 of the idle timeout */
@@ -58,6 +60,7 @@ enum {
 	LB_COUNTER_SHED = LB_COUNTERS_OF_FLOWS,
 	LB_COUNTER_DISPLACED,
 	LB_COUNTER_DISPLACE_PACE,
+	LB_COUNTER_SYN_KEY_PACE,
 };
 
 /* The bits of lb_service.always. With any of them, every packet looks for a record. */
@@ -159,6 +162,15 @@ LB_INLINE __s64 lb_state_age(__u64 state, __u64 tick)
 	__u64 ahead = tick + LB_MOST_AHEAD - (state >> LB_SEEN_SHIFT);
 
 	return (__s64)(ahead & (~0ULL >> LB_SEEN_SHIFT)) - LB_MOST_AHEAD;
+}
+
+/* The age of a state that has all else as in `fresh`, which is of now. Any other gives more than
+ * 2^30, and one that is dated ahead nearly that. */
+LB_INLINE __u64 lb_state_lag(__u64 state, __u64 fresh)
+{
+	__u64 difference = fresh - state;
+
+	return difference >> LB_SEEN_SHIFT | difference << (64 - LB_SEEN_SHIFT);
 }
 
 /* What a record's state is while its tag is written. */
@@ -299,13 +311,31 @@ LB_INLINE struct lb_key lb_key_of(const struct lb_flow *flow)
 	return (struct lb_key){ { flow->client[0], flow->client[1] } };
 }
 
-/* Depends on no bit of the slot, so a record can be found after a change of geometry. Layout 1's
- * records lie in the same groups. */
+/* The second main group has its marks in the same line as the first, and its records in the same
+ * page. `front` is a multiple of LB_NEIGHBOURS. */
+LB_INLINE __u64 lb_second_group(__u64 tag, __u64 first)
+{
+	return first ^ ((tag >> 29 & (LB_NEIGHBOURS - 1)) | 1);
+}
+
+/* Depends on no bit of the slot, so a record can be found after a change of geometry. */
 LB_INLINE __u64 lb_group_index(__u64 tag, __u32 probe, __u64 front, __u64 main)
 {
-	__u64 fraction = probe < 2 ? tag >> 32 : (__u32)(tag >> LB_SLOT_BITS) * 0x9e3779b1U;
+	__u64 first;
 
-	return probe ? front + (fraction * main >> 32) : fraction * front >> 32;
+	if (!probe)
+		return (tag >> 32) * front >> 32;
+	first = front + ((tag >> 32) * main >> 32);
+	return probe == 1 ? first : lb_second_group(tag, first);
+}
+
+/* Layout 1 has only records, in groups of the same size. Its last choice differs. */
+LB_INLINE __u64 lb_group_of_layout_1(__u64 tag, __u32 probe, __u64 front, __u64 main)
+{
+	__u64 fraction = (__u32)(tag >> LB_SLOT_BITS) * 0x9e3779b1U;
+
+	return probe < 2 ? lb_group_index(tag, probe, front, main)
+			 : front + (fraction * main >> 32);
 }
 
 /* From 1 to 255. */
@@ -335,7 +365,7 @@ LB_INLINE bool lb_prefers_second(__u64 first, __u64 second)
 {
 	__u64 in_first = (first >> 7) * LB_EACH_BYTE >> 56;
 
-	return in_first < 3 && (second >> 7) * LB_EACH_BYTE >> 56 > in_first;
+	return in_first < 2 && (second >> 7) * LB_EACH_BYTE >> 56 > in_first;
 }
 
 /* Where the pieces of one fragmented datagram go. */

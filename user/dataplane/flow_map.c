@@ -22,7 +22,8 @@ static uint32_t lines_for(uint32_t groups, size_t bytes_a_group)
 /* The number of lines is odd, which layout 1's never is. */
 static struct flow_shape shape_with(uint32_t groups)
 {
-	struct flow_shape shape = { .front = (groups >> FRONT_SHIFT) + 1, .groups = groups };
+	struct flow_shape shape = { .front = ((groups >> FRONT_SHIFT) | (LB_NEIGHBOURS - 1)) + 1,
+				    .groups = groups };
 
 	shape.main = groups - shape.front;
 	shape.keys = lines_for(groups, LB_GROUP * sizeof(struct lb_record));
@@ -46,15 +47,13 @@ struct flow_shape flow_shape_for(uint32_t max_flows)
 struct flow_shape flow_shape_of(const struct array_map *map)
 {
 	uint32_t grains = map->entries / shape_with(GROUP_GRAIN).news_lines;
-	struct flow_shape shape;
+	uint32_t groups = map->entries / 2, front = (groups >> FRONT_SHIFT) + 1;
 
 	if (!map->entries)
 		return (struct flow_shape){ 0 };
-	if (map->entries % 2 == 0) {
-		shape = shape_with(map->entries / 2);
-		return (struct flow_shape){ shape.front, shape.main, shape.groups,
-					    .end = map->entries, .is_layout_1 = true };
-	}
+	if (map->entries % 2 == 0)
+		return (struct flow_shape){ front, groups - front, groups, .end = map->entries,
+					    .is_layout_1 = true };
 	while (grains > 1 && shape_with(grains * GROUP_GRAIN).end > map->entries)
 		grains--;
 	return shape_with(grains * GROUP_GRAIN);
@@ -130,7 +129,10 @@ bool flow_map_read(const struct flow_map *map, uint64_t place, struct flow_entry
 
 static uint64_t group_of(const struct flow_map *map, uint64_t tag, uint32_t probe)
 {
-	return lb_group_index(tag, probe, map->shape.front, map->shape.main);
+	const struct flow_shape *shape = &map->shape;
+
+	return shape->is_layout_1 ? lb_group_of_layout_1(tag, probe, shape->front, shape->main)
+				  : lb_group_index(tag, probe, shape->front, shape->main);
 }
 
 uint64_t flow_map_place(const struct flow_map *map, uint64_t tag, uint32_t which)
@@ -188,19 +190,26 @@ bool flow_map_change(const struct flow_map *map, const struct flow_entry *entry,
 	return __sync_bool_compare_and_swap(place, from, state);
 }
 
-/* As in the program, a record names nobody while its tag is written. */
+static bool take_mark(const struct flow_map *map, uint64_t place, uint64_t tag)
+{
+	return __sync_bool_compare_and_swap(&map->marks[place], 0, lb_mark(tag));
+}
+
+/* In the program's order: see include/flow_table.h. */
 bool flow_map_replace(const struct flow_map *map, const struct flow_entry *entry,
 		      struct lb_record record, uint64_t tick)
 {
+	uint64_t busy = lb_state_busy(record.state ?: entry->state, tick);
 	struct lb_record *place = &map->records[entry->place];
 
-	if (map->shape.is_layout_1 ||
-	    !flow_map_change(map, entry, lb_state_busy(record.state ?: entry->state, tick)))
+	if (map->shape.is_layout_1 || !(entry->state ? flow_map_change(map, entry, busy)
+						     : take_mark(map, entry->place, record.tag)))
 		return false;
 	__atomic_store_n(&place->tag, record.tag, __ATOMIC_RELEASE);
-	__atomic_store_n(&map->marks[entry->place], record.state ? lb_mark(record.tag) : 0,
-			 __ATOMIC_RELEASE);
 	__atomic_store_n(&place->state, record.state, __ATOMIC_RELEASE);
+	if (entry->state)
+		__atomic_store_n(&map->marks[entry->place], record.state ? lb_mark(record.tag) : 0,
+				 __ATOMIC_RELEASE);
 	return true;
 }
 

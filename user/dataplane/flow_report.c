@@ -1,6 +1,7 @@
 #include "dataplane/flow_report.h"
 
 #include "dataplane/flows.h"
+#include "dataplane/nat/nat.h"
 #include "dataplane/sweep.h"
 
 enum {
@@ -25,11 +26,29 @@ void flow_pressure(const struct dataplane *dp, struct flow_pressure *out)
 	};
 }
 
+static uint64_t count_open_under_nat(const struct dataplane *dp)
+{
+	struct nat_backend_report report;
+	uint64_t open = 0;
+
+	for (size_t i = 0; i < dp->service_count; i++) {
+		if (!(dataplane_view(dp, i).head->features & 1 << LB_FEATURE_NAT))
+			continue;
+		for (size_t member = 0; member < dp->services[i].member_count; member++) {
+			nat_backend_report(dp, i, member, &report);
+			open += report.open;
+		}
+	}
+	return open;
+}
+
 void flow_counts(const struct dataplane *dp, struct flow_counts *out)
 {
 	const struct flow_census *census = &dp->sweep.census;
+	uint64_t translated = nat_flow_count(dp), open = translated ? count_open_under_nat(dp) : 0;
 
-	*out = (struct flow_counts){ census->open, census->closing, census->clients };
+	*out = (struct flow_counts){ census->open + open, census->closing + translated - open,
+				     census->clients };
 }
 
 static uint64_t later(uint64_t a, uint64_t b)

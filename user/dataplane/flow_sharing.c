@@ -216,8 +216,7 @@ static void make_known(struct dataplane *dp, const struct import *import)
 	uint16_t id = view->head->id;
 
 	view->stored->has_peers = true;
-	if (lb_state_kind(state) == LB_KIND_CLIENT || entry >> 1 == lb_state_seat(state) ||
-	    view->head->always[lb_state_protocol(state)] & LB_TRACKS_ALL)
+	if (entry >> 1 == lb_state_seat(state) || !sweep_needs_watch(view, state))
 		return;
 	sweep_hold(&dp->sweep, id, slot);
 	if (entry & LB_WATCHED)

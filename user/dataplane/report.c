@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "dataplane/flow_report.h"
+#include "dataplane/nat/nat.h"
 #include "dataplane/sweep.h"
 
 void dataplane_totals(const struct dataplane *dp, struct dataplane_totals *out)
@@ -13,7 +14,7 @@ void dataplane_totals(const struct dataplane *dp, struct dataplane_totals *out)
 	flow_pressure(dp, &pressure);
 	*out = (struct dataplane_totals){
 		.flow_table_full = pressure.full,
-		.flows = dp->sweep.flows,
+		.flows = dp->sweep.flows + nat_flow_count(dp),
 		.sweeps = dp->sweep.passes,
 		.table_builds = dp->table_builds,
 		.table_build_seconds = dp->table_build_seconds,
@@ -49,7 +50,7 @@ void dataplane_service_report(const struct dataplane *dp, size_t service,
 		.bytes = sent.bytes,
 		.dropped = counters_read(&dp->maps.counters, view.head->counter).dropped -
 			   view.stored->dropped_origin,
-		.watched_slots = view.stored->watched,
+		.watched_slots = stored_uses_bases(view.stored) ? view.stored->watched : 0,
 	};
 }
 

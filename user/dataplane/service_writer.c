@@ -74,6 +74,7 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 		draft->stored.tracking[LB_TCP],
 		draft->stored.tracking[LB_UDP],
 		draft->watching,
+		draft->stored.marks_changes,
 		draft->stored.timers[TIMER_GEOMETRY] != 0,
 		draft->stored.history,
 	};
@@ -109,6 +110,7 @@ static int draft_table(struct dataplane *dp, struct draft *draft, uint64_t finge
 		return error_system(err, result, "service \"%s\": cannot build its table",
 				    draft->service->name);
 	draft_watches(draft);
+	draft->stored.changed_at = draft->now;
 	dp->table_builds++;
 	return 0;
 }

@@ -49,11 +49,13 @@ struct stored_service {
 	uint8_t history;
 	uint8_t has_peers; /* they have told of its flows, so it is in use even with no packet here
 			    */
-	uint8_t reserved[2];
+	uint8_t marks_changes; /* it has watches with no base, under `always` */
+	uint8_t reserved;
 	uint32_t extras;       /* their offset from the service; 0 in layout 1, which has none */
 	uint32_t client_ticks; /* `persistence`; 0: none */
 	uint64_t missed_at;    /* when a TCP flow last went without a record for lack of room */
-	uint8_t reserved2[24];
+	uint64_t changed_at;   /* when its table was last drafted */
+	uint8_t reserved2[16];
 };
 
 /* A seat is not given to another backend until a whole sweep has cleared the records that name it.
@@ -170,6 +172,13 @@ static inline bool geometry_equal(const struct lb_geometry *a, const struct lb_g
 {
 	return a->size == b->size && a->port_mask == b->port_mask &&
 	       a->key.word[0] == b->key.word[0] && a->key.word[1] == b->key.word[1];
+}
+
+/* Whether a change of owner starts a watch that has a base. */
+static inline bool stored_uses_bases(const struct stored_service *stored)
+{
+	return stored->tracking[LB_TCP] == STORED_ON_CHANGE || stored->lingering[LB_TCP] ||
+	       stored->tracking[LB_UDP] == STORED_ON_CHANGE || stored->lingering[LB_UDP];
 }
 
 /* In nanoseconds: how long it takes until every live flow has been heard. */

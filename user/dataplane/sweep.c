@@ -9,6 +9,7 @@
 #include "dataplane/feature.h"
 #include "dataplane/flow_report.h"
 #include "dataplane/flows.h"
+#include "dataplane/nat/nat.h"
 
 enum {
 	PASS_INTERVAL = 1000000000,
@@ -85,6 +86,15 @@ static void start_pass(struct dataplane *dp)
 	}
 }
 
+bool sweep_needs_watch(const struct service_view *view, uint64_t state)
+{
+	enum lb_protocol protocol = lb_state_protocol(state);
+
+	return lb_state_kind(state) != LB_KIND_CLIENT &&
+	       (!(view->head->always[protocol] & LB_TRACKS_ALL) ||
+		(protocol == LB_TCP && view->stored->marks_changes));
+}
+
 void sweep_hold(struct sweep *sweep, uint16_t id, uint32_t slot)
 {
 	if (sweep->services[id].held)
@@ -99,18 +109,18 @@ static bool hold_watch(struct sweep *sweep, const struct service_view *view, uin
 	uint32_t always = view->head->always[lb_state_protocol(state)], entry;
 	const struct swept_service *swept = swept_of(sweep, view);
 
-	if (view->stored->timers[TIMER_GEOMETRY] || always & LB_TRACKS_ALL ||
-	    lb_state_kind(state) == LB_KIND_CLIENT)
+	if (view->stored->timers[TIMER_GEOMETRY] || lb_state_kind(state) == LB_KIND_CLIENT ||
+	    (always & LB_TRACKS_ALL && !(swept->held && sweep_needs_watch(view, state))))
 		return true;
 	if (slot >= view->head->geometry.size)
-		return false;
+		return always & LB_TRACKS_ALL;
 	entry = stored_entry(view, slot);
 	if (entry & LB_WATCHED && view->base && view->base[slot])
 		return true;
 	if (entry >> 1 == lb_state_seat(state))
-		return always & LB_OBSERVED || swept->peer;
+		return always || swept->peer;
 	if (!(entry & LB_WATCHED))
-		return swept->needs_watches || swept->peer;
+		return always & LB_TRACKS_ALL || swept->needs_watches || swept->peer;
 	sweep_hold(sweep, view->head->id, slot);
 	return true;
 }
@@ -365,11 +375,26 @@ void sweep_close(struct sweep *sweep)
 		free(sweep->services[id].peer);
 }
 
+static uint64_t longest_idle(const struct stored_service *stored)
+{
+	return stored_lifetime(stored) >> LB_TICK_SHIFT;
+}
+
 struct seat_flows sweep_seat_flows(const struct dataplane *dp, size_t service, size_t backend)
 {
 	const struct flow_census *census = &dp->sweep.census;
 	struct service_view view = dataplane_view(dp, service);
 	uint32_t counter = view.backends[dp->services[service].seat_of[backend]].counter;
+	struct seat_flows found = { 0 };
+	struct nat_backend_report translated;
 
-	return counter < census->seat_count ? census->seats[counter] : (struct seat_flows){ 0 };
+	if (counter < census->seat_count)
+		found = census->seats[counter];
+	if (!(view.head->features & 1 << LB_FEATURE_NAT))
+		return found;
+	nat_backend_report(dp, service, backend, &translated);
+	found.open += translated.open;
+	if (translated.open && found.until < flows_tick(dp) + longest_idle(view.stored))
+		found.until = flows_tick(dp) + longest_idle(view.stored);
+	return found;
 }

@@ -102,14 +102,6 @@ void watch_state_set_age(struct dataplane *dp, size_t service, uint32_t cohort, 
 		dp->due = ends;
 }
 
-static bool keeps_watches(const struct stored_service *stored)
-{
-	for (int protocol = 0; protocol < LB_PROTOCOLS; protocol++)
-		if (stored->tracking[protocol] == STORED_ON_CHANGE || stored->lingering[protocol])
-			return true;
-	return false;
-}
-
 /* Our own change of geometry runs its course, since records may still name the old one's slots. */
 static void take_geometry(const struct service_view *view, struct peer_watches *peer, uint64_t now)
 {
@@ -149,7 +141,7 @@ int watch_state_import(struct dataplane *dp, size_t service, const struct watch_
 	uint32_t slots = state->base_geometry.size;
 	struct peer_watches *peer;
 
-	if (!keeps_watches(view.stored) || !slots || slots > CONFIG_MAX_TABLE_SIZE)
+	if (!stored_uses_bases(view.stored) || !slots || slots > CONFIG_MAX_TABLE_SIZE)
 		return 0;
 	peer = calloc(1, sizeof(*peer) + slots * sizeof(*peer->base));
 	if (!peer)

@@ -110,6 +110,17 @@ static void observe(struct draft *draft)
 	draft_due_at(draft, draft->asked->observed_until);
 }
 
+/* Under `always` a watch has no base, and only says that a SYN has to look for its port's record.
+ * Layout 1 kept none, and persistence does not need them. */
+static void mark_changes(struct draft *draft)
+{
+	bool marks =
+		draft->stored.tracking[LB_TCP] == STORED_ALWAYS && !draft->service->persistence;
+
+	draft->watch_all |= marks && !draft->stored.marks_changes;
+	draft->stored.marks_changes = marks;
+}
+
 static void end_timers(struct draft *draft)
 {
 	struct stored_service *stored = &draft->stored;
@@ -154,6 +165,7 @@ void draft_tracking(struct draft *draft)
 		draft->watching |= draft->head.use_base[protocol];
 		draft->head.always[protocol] |= stored->lingering[protocol] ? LB_LINGERS : 0;
 	}
+	mark_changes(draft);
 	change_geometry(draft);
 	observe(draft);
 	if (stored->timers[TIMER_GEOMETRY])

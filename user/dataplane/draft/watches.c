@@ -33,11 +33,16 @@ static void write_entries(struct draft *draft, uint32_t watched)
 	draft->stored.watched = watched ? draft->head.geometry.size : 0;
 }
 
+static void stop_cohorts(struct draft *draft)
+{
+	for (int cohort = 1; cohort <= LB_COHORT_MASK; cohort++)
+		draft->stored.timers[cohort] = 0;
+}
+
 static void set_all_entries(struct draft *draft, uint32_t watched)
 {
 	write_entries(draft, watched);
-	for (int cohort = 1; cohort <= LB_COHORT_MASK; cohort++)
-		draft->stored.timers[cohort] = 0;
+	stop_cohorts(draft);
 }
 
 /* A free cohort, or else the youngest, whose watches then last longer than they need. */
@@ -92,13 +97,14 @@ static void watch_slot(struct draft *draft, uint32_t slot, const uint16_t *old_b
 {
 	uint8_t *low_byte = (uint8_t *)draft->table + (slot << draft->head.entry_shift);
 	uint32_t entry = stored_entry(&draft->old, slot), before = old_base ? old_base[slot] : 0;
-	uint32_t after = next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
+	uint32_t watch = next_watch(draft, before, entry >> 1, draft->owners[slot], cohort);
+	uint32_t after = draft->watching ? watch : 0;
 
 	if (after && !before)
 		draft->stored.timers[cohort] = draft->now;
 	draft->base[slot] = after;
 	draft->has_base |= after != 0;
-	if ((after || entry & LB_WATCHED) && !(*low_byte & LB_WATCHED)) {
+	if ((watch || entry & LB_WATCHED) && !(*low_byte & LB_WATCHED)) {
 		*low_byte |= LB_WATCHED;
 		draft->stored.watched++;
 	}
@@ -136,11 +142,17 @@ static void watch_changes(struct draft *draft)
 
 void draft_watches(struct draft *draft)
 {
+	bool marks = draft->watching || draft->stored.marks_changes;
+
 	draft->has_base = false;
 	if (draft->watching && draft->stored.timers[TIMER_GEOMETRY])
 		watch_geometry(draft);
-	else if (draft->watching && !draft->unused)
+	else if (marks && draft->stored.timers[TIMER_GEOMETRY])
+		set_all_entries(draft, LB_WATCHED);
+	else if (marks && !draft->unused)
 		watch_changes(draft);
 	else
 		set_all_entries(draft, 0);
+	if (!draft->watching)
+		stop_cohorts(draft);
 }
