@@ -165,3 +165,31 @@ def test_firewall_rules_that_name_a_service_address(site):
     assert with_rules(f"ip daddr {SERVICE[4]} tcp dport 7 drop") == [SERVICE[4]]
     assert with_rules("ip daddr { 10.9.9.9, 192.0.2.0/28 } drop",
                       "ip6 daddr @guarded drop") == list(SERVICE.values())
+
+
+def test_peers_that_are_missing_or_differ(make_lab):
+    lab = make_lab(balancers=2, backends=1, mtu=ROOMY)
+    first, second = lab.balancers
+    sync = {"peers": [b.address[4] for b in lab.balancers], "key": "a long enough secret"}
+
+    def peers():
+        return of("peer", findings(first, "--no-probe"))
+
+    def peers_at(*levels):
+        found = peers()
+        return found if tuple(f["level"] for f in found) == levels else None
+
+    def await_levels(*levels):
+        return wait_for(lambda: peers_at(*levels), f"doctor to report {levels}")
+
+    first.configure(echo(lab), sync={"peers": ["10.0.2.91", "10.0.2.92"], "key_file": "/nowhere"})
+    assert named(of("peer", faults(first, "--no-probe", "-c", first.config_path))) == [
+        ("warning", "peer", ""), ("error", "peer", "")]
+    first.start(echo(lab), sync=sync)
+    (missing,) = peers()
+    assert named([missing]) == [("warning", "peer", second.address[4])]
+    second.start(echo(lab), sync=sync)
+    assert "lag" in await_levels("ok")[0]["message"]
+    second.configure(echo(lab), sync=sync, hash_key="another")
+    second.ringlb("reload")
+    assert "hash_key" in await_levels("ok", "warning")[1]["message"]
