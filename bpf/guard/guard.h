@@ -23,13 +23,15 @@ LB_STEP guard_rate_allows(__u32 offset, const struct lb_flow *flow)
 	const struct lb_service *service;
 	const struct guard_rules *rules;
 
-	if (!FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) || !flow || !ARENA_FIND(offset, &service) ||
-	    !ARENA_FIND(service->words[LB_FEATURE_GUARD], &rules))
+	if (!FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) || !flow || !ARENA_FIND(offset, &service))
 		return true;
 	if (flow->protocol == IPPROTO_UDP &&
 	    (SERVICE_USES(service, LB_FEATURE_NAT) ? nat_is_known(service, flow)
 						   : flow_is_known(service, flow)))
 		return true;
+	if (!ARENA_FIND(service->words[LB_FEATURE_GUARD], &rules))
+		return true;
+	OPAQUE(rules); /* else clang spills the offset, whose bounds Linux 6.1 then forgets */
 	return rate_allows(rules, service->id, flow);
 }
 
