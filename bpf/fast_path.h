@@ -55,8 +55,10 @@ LB_INLINE bool is_plain(const __u8 *frame, const __u8 *end, struct plain_kind ki
 	if (RARELY(!kind.only_simple && !has_plain_header(ip4, kind.family)))
 		return false;
 	length = plain_inner(frame, kind.family).length;
-	*padding = size - ETH_HLEN - length;
-	if (RARELY(*padding) && ((__s32)*padding < 0 || length > MOST_PADDED))
+	size -= ETH_HLEN;
+	*padding = size - length;
+	OPAQUE(*padding); /* a test of this itself would have the verifier follow the rest twice */
+	if (RARELY((__u32)size != length) && ((__u32)size < length || length > MOST_PADDED))
 		return false;
 	length -= ip_size_of(kind.family);
 	return kind.protocol == LB_TCP ? tcp_fits(tcp, length) : udp_fits(udp, length);
