@@ -44,7 +44,7 @@ def listing(report: Report) -> None:
         balancer.start([{**service("sink", "1000-1100", [], protocol="udp", forward="l2",
                                    idle_timeout="10m"), "backends": [sink]}], max_flows=2 * FLOWS)
         send_flows(lab)
-        wait_for(lambda: balancer.ask("status")["flows"] > 0.9 * FLOWS, "the count", timeout=60)
+        wait_for(lambda: int(balancer.ask("status")["flows"]) > 0.9 * FLOWS, "the count", timeout=60)
         output = balancer.folder / "count"
         words = ("sh", "-c", '"$0" flows --json | wc -l > "$1"', RINGLB, output)
         under_way, waits = lister.submit(milliseconds, lambda: balancer.run(*words)), []

@@ -99,6 +99,16 @@ def test_lookup_follows_open_connections_and_drains(site, start, keys):
             assert (answer["backend"], answer["new_backend"]) == (backend, WEB2)
 
 
+def test_a_drain_under_nat_ends_when_the_last_idle_connection_closes(site, start):
+    balancer = start(forward="fullnat", address=SERVICE[4])
+    words = ["backend", "drain", "echo", WEB1, "--until-closed", "--quiet", "0s", "--timeout"]
+    with Pool(site.client, SERVICE[4]) as pool:
+        pool.open(30)
+        done = balancer.ringlb(*words, "3s", check=False)
+        assert done.returncode == 1 and f"{pool.spread()['web1']} open connections" in done.stderr
+    assert "is empty" in balancer.ringlb(*words, "20s").stderr
+
+
 def test_backends_on_one_address_are_told_apart_by_port(site, start):
     site.backends[0].start_echo(7001)
     balancer = start(forward="fullnat", address=SERVICE[4], backends=[f"{WEB1}:{ECHO_PORT}"])
