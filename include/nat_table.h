@@ -9,6 +9,10 @@
  * LB_NAT_LIVE owns the record and its index entries. An owner enters both tuples and then looks for
  * each again: if two have entered the same tuple at once, at least one sees that and gives way.
  *
+ * Index and record are two trips to memory, one after the other. So where no service has IPv6, the
+ * tails' share of the memory holds shortcuts instead: for a while, each has all that one side of an
+ * established connection needs. Whoever changes a record that has a `lag` removes its shortcuts.
+ *
  * These types are pinned state: see LB_LAYOUT_VERSION. */
 #pragma once
 
@@ -54,7 +58,9 @@ enum lb_nat_map {
 	LB_NAT_INDEX,
 	LB_NAT_RECORDS,
 	LB_NAT_TAILS,
-	LB_NAT_PAGES, /* the ports' cursors, and then a page for each CPU to work in */
+	LB_NAT_SHORTCUTS,
+	LB_NAT_PAGES, /* the ports' cursors, the shortcuts' ways, and a page for each CPU to work in
+		       */
 };
 
 enum lb_nat_number {
@@ -69,18 +75,24 @@ enum {
 	LB_NAT_STEP_FLOWS = 32,
 	LB_NAT_STEP_RECORDS = 36,
 	LB_NAT_STEP_BUCKETS = 7,
+	LB_NAT_STEP_PAIRS = 29, /* of shortcuts */
 	LB_NAT_BUCKET_BITS = LB_NAT_WAYS * 32,
 
 	LB_NAT_PAGE = 1024,
 	LB_NAT_CURSOR_PAGES = 4,
+	LB_NAT_WAY_PAGES = 8,
+	LB_NAT_SHARED_PAGES = LB_NAT_CURSOR_PAGES + LB_NAT_WAY_PAGES,
+	LB_NAT_GLIMPSE_SHIFT = 6,
 	LB_NAT_SOURCES = 64,
 	LB_NAT_RANGES = 4,
 	LB_NAT_CHECK_SHIFT = 12,
 	LB_NAT_SEEN_SHIFT = 28,
 
 	/* In ticks. */
-	LB_NAT_LAG = 64,                   /* of `seen` behind the last packet, at most */
-	LB_NAT_QUIET = 2000,               /* by now a lost segment would have come again */
+	LB_NAT_LAG = 64,         /* of `seen` behind the last packet, at most */
+	LB_NAT_MOST_LAG = 30000, /* the same, behind a packet that took a shortcut */
+	LB_NAT_QUIET = 500,      /* by now a TCP segment would have had its answer */
+	LB_NAT_OWNED_LIFETIME = 2000,
 	LB_NAT_HANDSHAKE_LIFETIME = 62000, /* a client's SYNs come up to 64 s apart */
 	LB_NAT_CLOSED_LIFETIME = 58000,    /* the backend's TIME_WAIT */
 };
@@ -110,11 +122,33 @@ struct lb_nat_record {
 	__u16 mtu;          /* of the way back */
 	__u16 service_id;
 	__u16 seat; /* a hint: the tuple says who the backend is */
-	__u16 reserved;
+	__u16 lag;  /* in ticks: for how long after `seen` it may have shortcuts */
 };
 
 struct lb_nat_tail {
 	__u64 addresses[LB_NAT_SIDES][3];
+};
+
+struct lb_nat_shortcut {
+	__u64 tag;       /* lb_nat_tag() of the packet's tuple; 0: none; 1: being written */
+	__u64 addresses; /* with `ports`, the other side's tuple */
+	__u32 ports;
+	__u32 way;   /* the digest of a struct lb_nat_known_way */
+	__u32 until; /* a tick */
+	__u16 seat;
+	__u16 glimpse; /* when a packet last took it: the tick >> LB_NAT_GLIMPSE_SHIFT */
+};
+
+struct lb_nat_shortcuts {
+	struct lb_nat_shortcut pair[2];
+};
+
+/* Most clients come by one of a few routers, so shortcuts share their ways back. */
+struct lb_nat_known_way {
+	__u32 digest; /* gives its place; 0: none; 1: being written */
+	__u32 mtu;
+	struct lb_nat_way way;
+	__u32 reserved;
 };
 
 /* An entry is a record's number, from 1, under the bits of its tuple's hash that the number leaves
@@ -122,7 +156,7 @@ struct lb_nat_tail {
  */
 union lb_nat_bucket {
 	__u32 entries[LB_NAT_WAYS];
-	__u64 changed[LB_NAT_WAYS / 2];
+	__u64 words[LB_NAT_WAYS / 2];
 };
 
 /* Where a service's new connections are sent from: the part of the arena that its word names. */
@@ -143,6 +177,8 @@ struct lb_nat_control {
 };
 
 _Static_assert(sizeof(struct lb_nat_record) == 64, "pinned layout");
+_Static_assert(sizeof(struct lb_nat_shortcuts) == 64, "pinned layout");
+_Static_assert(sizeof(struct lb_nat_known_way) == 32, "pinned layout");
 _Static_assert(sizeof(struct lb_nat_tail) == 48, "pinned layout");
 _Static_assert(sizeof(union lb_nat_bucket) == 128, "pinned layout");
 _Static_assert(sizeof(struct lb_nat_pool) == 32 + 1024, "pinned layout");
@@ -200,7 +236,7 @@ LB_INLINE __s64 lb_nat_lifetime(__u64 state, __u32 idle_ticks)
 	__u32 most = ~0U;
 
 	if (!(state & LB_NAT_LIVE))
-		return LB_NAT_QUIET;
+		return LB_NAT_OWNED_LIFETIME;
 	if (lb_nat_is_closed(state))
 		most = LB_NAT_CLOSED_LIFETIME;
 	else if (!(state & (LB_NAT_OPEN | LB_NAT_UDP)))
@@ -243,6 +279,14 @@ LB_INLINE __u64 lb_nat_hash(const struct lb_hash_key *secret, const struct lb_na
 	return x ^ x >> 32;
 }
 
+/* For IPv4. Two tuples with the same addresses never share one; others do once in 2^64. */
+LB_INLINE __u64 lb_nat_tag(const struct lb_hash_key *secret, const struct lb_nat_tuple *tuple)
+{
+	return lb_mix(tuple->addresses[0] ^ secret->word[0]) +
+	       (tuple->ports | (__u64)tuple->kind << 32);
+}
+
+/* Also gives the pair of shortcuts. */
 LB_INLINE __u32 lb_nat_bucket_of(__u64 hash, __u32 buckets)
 {
 	return (hash >> 32) * buckets >> 32;

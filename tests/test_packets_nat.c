@@ -127,12 +127,14 @@ static void replies_leave_the_way_that_the_client_last_came(void)
 		const struct frame_spec *way = &ways[i / 2];
 		struct frame_spec expected = nat_as_forwarded(&link, *way);
 
+		nat_wait(100);
 		assert_outcome(nat_from_client(&link, way), LB_FORWARDED);
 		nat_assert_sent(&expected);
 		assert_int_equal(nat.action, XDP_REDIRECT);
 		expected = nat_as_returned(&link, (struct frame_spec){ 0 });
 		expected.destination_mac = way->source_mac ?: frame_router_mac;
 		memcpy(expected.tags, way->tags, sizeof(way->tags));
+		nat_wait(100);
 		assert_outcome(FROM_BACKEND(&link, .tags = { { FRAME_DOT1Q, 20 } }), LB_RETURNED);
 		nat_assert_sent(&expected);
 	}

@@ -6,6 +6,7 @@
 #include <net/if.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "dataplane/dataplane.h"
 #include "nat_driver.h"
@@ -14,6 +15,9 @@
 
 /* Enough to fill the table, so that each new connection has to end an old one's record. */
 #define FILLING_CONNECTIONS (CONFIG_DEFAULT_FLOWS * 5 / 4)
+
+/* Only a connection that has lasted a while gets shortcuts. */
+#define SETTLING_MICROSECONDS 100000
 
 enum nat_traffic {
 	REQUESTS,
@@ -141,6 +145,9 @@ static void prepare(struct field *field)
 	}
 	run(field, RINGLB, CONNECTIONS, state->stages * (bench->flows ?: FILLING_CONNECTIONS));
 	shuffle(state->replies, bench->flows);
+	usleep(SETTLING_MICROSECONDS);
+	if (bench->flows)
+		run(field, RINGLB, bench->traffic, 3 * bench->flows);
 }
 
 /* Katran has another driver, so its time is put on the footing of this one's. */

@@ -92,7 +92,8 @@ int drive_replies(struct xdp_md *ctx)
 	__u8 *frame = start_repeat(ctx);
 
 	state.next = state.next + 1 < state.flows ? state.next + 1 : 0;
-	return frame ? send_reply(ctx, frame, state.replies[state.next % NAT_DRIVER_MOST_FLOWS], ACK)
+	return frame ? send_reply(ctx, frame, state.replies[state.next % NAT_DRIVER_MOST_FLOWS],
+				  ACK)
 		     : XDP_ABORTED;
 }
 

@@ -5,7 +5,7 @@
 #include "../choose.h"
 #include "../persist.h"
 #include "../reply.h"
-#include "ports.h"
+#include "prefetch.h"
 #include "progress.h"
 #include "read.h"
 #include "way.h"
@@ -54,7 +54,7 @@ LB_INLINE void nat_draft(struct nat_work *work, const struct lb_service *service
 	work->record.state = lb_nat_state(work->tick, 0, flags);
 	work->record.stream_start = bpf_ntohl(work->header.tcp.sequence) + 1;
 	work->record.service_id = service->id;
-	work->record.reserved = 0;
+	work->record.lag = 0;
 	work->side = LB_NAT_CLIENT;
 }
 
@@ -74,6 +74,7 @@ LB_STEP nat_open(struct xdp_md *ctx, struct lb_packet *pkt, struct nat_work *wor
 	nat_draft(work, service, backend, &pkt->flow);
 	work->record.seat = pkt->decision.seat;
 	work->record.mtu = nat_read_mtu(ctx);
+	nat_prefetch(work, service->nat & LB_NAT_SOURCE_TOO ? service->words[LB_FEATURE_NAT] : 0);
 	if (!nat_find_port(work, service))
 		return LB_DROP_NAT_NO_PORT;
 	if (!(work->number || nat_find_room(work)) || !nat_publish(work))
@@ -113,9 +114,11 @@ LB_INLINE void nat_give_up(struct nat_work *work)
 {
 	struct lb_nat_record *record = nat_record_at(false, work->number);
 
-	if (record && work->role == NAT_SEGMENT &&
-	    nat_swap(record, work->record.state, work->record.state | LB_NAT_RESET))
-		nat_note_change(work->number);
+	if (!record || work->role != NAT_SEGMENT ||
+	    !nat_swap(record, work->record.state, work->record.state | LB_NAT_RESET))
+		return;
+	nat_end_shortcuts(record, work->in.kind);
+	nat_note_change(work->number);
 }
 
 /* For a client's packet with a record. LB_PASSED: it starts another connection instead. */

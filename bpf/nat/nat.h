@@ -162,6 +162,60 @@ LB_INLINE bool nat_read_any_plain(struct xdp_md *ctx, __u32 kind, __u32 tag_size
 	}
 }
 
+/* `kind` has constants, as in the steady way. False leaves the frame as it was. */
+LB_INLINE bool nat_rewrite_plain(struct xdp_md *ctx, struct plain_kind kind,
+				 const struct lb_nat_tuple *out)
+{
+	struct lb_nat_tuple known = *out, other;
+	__u8 *frame;
+
+	if (!steady_frame(ctx, kind, &frame) || !steady_rewritable(frame, kind))
+		return false;
+	known.kind = steady_kind(kind);
+	lb_nat_reverse(&known, &other);
+	steady_rewrite(frame, kind, &other);
+	return true;
+}
+
+/* Spares most of a handshake the calls of nat_send(). Gives LB_PASSED to leave the packet to that.
+ */
+LB_STEP nat_send_plain(struct xdp_md *ctx, struct nat_work *work)
+{
+	struct lb_packet *pkt;
+	__u32 tag_size;
+	bool done;
+
+	if (!NAT_ON || !work)
+		return LB_PASSED;
+	pkt = &work->packet;
+	tag_size = pkt->ip.inner.start == ETH_HLEN ? 0 : VLAN_TAG;
+	if (work->record.state & LB_NAT_HEADER_DUE ||
+	    pkt->ip.inner.length > work->path.max_length ||
+	    (work->record.state & LB_NAT_PROXIED && work->header.tcp.flags & TCP_SYN))
+		return LB_PASSED;
+	if (nat_is_ip6(work))
+		done = nat_is_udp(work)
+			       ? nat_rewrite_plain(
+					 ctx, (struct plain_kind){ 6, LB_UDP, false, tag_size },
+					 &work->out)
+			       : nat_rewrite_plain(
+					 ctx, (struct plain_kind){ 6, LB_TCP, false, tag_size },
+					 &work->out);
+	else
+		done = nat_is_udp(work)
+			       ? nat_rewrite_plain(
+					 ctx, (struct plain_kind){ 4, LB_UDP, false, tag_size },
+					 &work->out)
+			       : nat_rewrite_plain(
+					 ctx, (struct plain_kind){ 4, LB_TCP, false, tag_size },
+					 &work->out);
+	if (!done)
+		return LB_PASSED;
+	if (!nat_write_link(ctx, &pkt->ip.inner, &work->path))
+		return LB_DROP_NO_HEADROOM;
+	return nat_dispatch(ctx, pkt, work, pkt->ip.inner.length);
+}
+
 /* For a plain packet that is not steady, such as a handshake's. It has been admitted, and must not
  * be again. `offset` is its service's, or 0. */
 LB_STEP nat_plain(struct xdp_md *ctx, __u32 kind, __u32 tag_size, __u32 offset)
@@ -186,44 +240,78 @@ LB_STEP nat_plain(struct xdp_md *ctx, __u32 kind, __u32 tag_size, __u32 offset)
 	if (outcome == LB_PASSED || outcome >= LB_FIRST_DROP)
 		return report_plain(outcome, pkt->decision.service);
 	outcome =
-		outcome == LB_REPLIED_RESET ? nat_reset(ctx, pkt, work) : nat_send(ctx, pkt, work);
+		outcome == LB_REPLIED_RESET ? nat_reset(ctx, pkt, work) : nat_send_plain(ctx, work);
+	if (outcome == LB_PASSED)
+		outcome = nat_send(ctx, pkt, work);
 	if (outcome == LB_FORWARDED || outcome == LB_RETURNED)
 		return pkt->action;
 	return report_outcome(outcome, pkt->decision.service);
 }
 
-#define NAT_STEADY_STEP(name, family, protocol, side)                                              \
+#define NAT_STEADY_STEP(name, way, family, protocol, side)                                         \
 	LB_STEP name(struct xdp_md *ctx, __u32 tag_size, __u32 offset)                             \
 	{                                                                                          \
-		return nat_steady(                                                                 \
-			ctx,                                                                       \
-			(struct plain_kind){ family, protocol, false, tag_size ? VLAN_TAG : 0 },   \
-			side, offset);                                                             \
+		struct plain_kind kind = { family, protocol, false, tag_size ? VLAN_TAG : 0 };     \
+                                                                                                   \
+		return way(ctx, kind, side, offset);                                               \
 	}
 
-NAT_STEADY_STEP(nat_forward_tcp4, 4, LB_TCP, LB_NAT_CLIENT)
-NAT_STEADY_STEP(nat_forward_udp4, 4, LB_UDP, LB_NAT_CLIENT)
-NAT_STEADY_STEP(nat_forward_tcp6, 6, LB_TCP, LB_NAT_CLIENT)
-NAT_STEADY_STEP(nat_forward_udp6, 6, LB_UDP, LB_NAT_CLIENT)
-NAT_STEADY_STEP(nat_return_tcp4, 4, LB_TCP, LB_NAT_BACKEND)
-NAT_STEADY_STEP(nat_return_udp4, 4, LB_UDP, LB_NAT_BACKEND)
-NAT_STEADY_STEP(nat_return_tcp6, 6, LB_TCP, LB_NAT_BACKEND)
-NAT_STEADY_STEP(nat_return_udp6, 6, LB_UDP, LB_NAT_BACKEND)
+NAT_STEADY_STEP(nat_cut_tcp, nat_take_shortcut, 4, LB_TCP, LB_NAT_CLIENT)
+NAT_STEADY_STEP(nat_cut_udp, nat_take_shortcut, 4, LB_UDP, LB_NAT_CLIENT)
+NAT_STEADY_STEP(nat_cut_back_tcp, nat_take_shortcut, 4, LB_TCP, LB_NAT_BACKEND)
+NAT_STEADY_STEP(nat_cut_back_udp, nat_take_shortcut, 4, LB_UDP, LB_NAT_BACKEND)
+NAT_STEADY_STEP(nat_forward_tcp4, nat_steady, 4, LB_TCP, LB_NAT_CLIENT)
+NAT_STEADY_STEP(nat_forward_udp4, nat_steady, 4, LB_UDP, LB_NAT_CLIENT)
+NAT_STEADY_STEP(nat_forward_tcp6, nat_steady, 6, LB_TCP, LB_NAT_CLIENT)
+NAT_STEADY_STEP(nat_forward_udp6, nat_steady, 6, LB_UDP, LB_NAT_CLIENT)
+NAT_STEADY_STEP(nat_return_tcp4, nat_steady, 4, LB_TCP, LB_NAT_BACKEND)
+NAT_STEADY_STEP(nat_return_udp4, nat_steady, 4, LB_UDP, LB_NAT_BACKEND)
+NAT_STEADY_STEP(nat_return_tcp6, nat_steady, 6, LB_TCP, LB_NAT_BACKEND)
+NAT_STEADY_STEP(nat_return_udp6, nat_steady, 6, LB_UDP, LB_NAT_BACKEND)
+
+/* `side` is a constant, so each of these is one call. */
+LB_INLINE int nat_by_shortcut(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat_side side,
+			      __u32 offset)
+{
+	bool is_tcp = kind.protocol == LB_TCP;
+
+	if (side == LB_NAT_CLIENT)
+		return (is_tcp ? nat_cut_tcp : nat_cut_udp)(ctx, kind.tag_size, offset);
+	return (is_tcp ? nat_cut_back_tcp : nat_cut_back_udp)(ctx, kind.tag_size, offset);
+}
+
+LB_INLINE int nat_by_record(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat_side side,
+			    __u32 offset)
+{
+	bool is_tcp = kind.protocol == LB_TCP;
+
+	if (side == LB_NAT_CLIENT && kind.family == 4)
+		return (is_tcp ? nat_forward_tcp4 : nat_forward_udp4)(ctx, kind.tag_size, offset);
+	if (side == LB_NAT_CLIENT)
+		return (is_tcp ? nat_forward_tcp6 : nat_forward_udp6)(ctx, kind.tag_size, offset);
+	if (kind.family == 4)
+		return (is_tcp ? nat_return_tcp4 : nat_return_udp4)(ctx, kind.tag_size, offset);
+	return (is_tcp ? nat_return_tcp6 : nat_return_udp6)(ctx, kind.tag_size, offset);
+}
+
+LB_INLINE int nat_if_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat_side side,
+			    __u32 offset)
+{
+	int action = kind.family == 4 && NAT_SHORTCUTS ? nat_by_shortcut(ctx, kind, side, offset)
+						       : NAT_NO_SHORTCUT;
+
+	return action == NAT_NO_SHORTCUT ? nat_by_record(ctx, kind, side, offset) : action;
+}
 
 /* For an admitted packet of the service at `offset`. No backend has been chosen. */
 LB_INLINE int nat_plain_forward(struct xdp_md *ctx, struct plain_kind kind, __u32 offset)
 {
-	bool is_tcp = kind.protocol == LB_TCP;
+	int action = nat_if_steady(ctx, kind, LB_NAT_CLIENT, offset);
 	const struct lb_service *service;
-	int action;
 
-	if (kind.family == 4)
-		action = (is_tcp ? nat_forward_tcp4 : nat_forward_udp4)(ctx, kind.tag_size, offset);
-	else
-		action = (is_tcp ? nat_forward_tcp6 : nat_forward_udp6)(ctx, kind.tag_size, offset);
 	if (!RARELY(action < NOT_PLAIN))
 		return action;
-	if (!is_tcp && ARENA_FIND(offset, &service) && service->quic_count)
+	if (kind.protocol == LB_UDP && ARENA_FIND(offset, &service) && service->quic_count)
 		return NOT_PLAIN;
 	return nat_plain(ctx, steady_kind(kind), kind.tag_size, offset);
 }
@@ -231,13 +319,8 @@ LB_INLINE int nat_plain_forward(struct xdp_md *ctx, struct plain_kind kind, __u3
 /* For a packet that matches no service. */
 LB_INLINE int nat_plain_reply(struct xdp_md *ctx, struct plain_kind kind)
 {
-	bool is_tcp = kind.protocol == LB_TCP;
-	int action;
+	int action = nat_if_steady(ctx, kind, LB_NAT_BACKEND, 0);
 
-	if (kind.family == 4)
-		action = (is_tcp ? nat_return_tcp4 : nat_return_udp4)(ctx, kind.tag_size, 0);
-	else
-		action = (is_tcp ? nat_return_tcp6 : nat_return_udp6)(ctx, kind.tag_size, 0);
 	if (!RARELY(action < NOT_PLAIN))
 		return action;
 	return action == NAT_UNKNOWN ? report_plain(LB_PASSED, 0)

@@ -10,14 +10,13 @@
 
 enum {
 	NAT_PORTS_IN_TURN = 8,
-	NAT_PORT_RESTED = 1000, /* ticks; time enough for any handshake that loses nothing */
 	NAT_PORT_RIVALS = 3,
 	NAT_PORT_TRIES = 128,
 	NAT_PORT_STRIDE = 65537, /* a prime that is above any number of ports */
 	NAT_PAGE_CURSORS = LB_NAT_PAGE / sizeof(__u32),
 };
 
-LB_INLINE __u32 nat_next_turn(const struct lb_nat_tuple *reply)
+LB_INLINE __u32 *nat_cursor(const struct lb_nat_tuple *reply)
 {
 	struct lb_flow backend = nat_flow_of(reply);
 	__u64 hash = lb_mix(lb_mix(backend.client[0] + backend.client_port + reply->kind) +
@@ -26,7 +25,14 @@ LB_INLINE __u32 nat_next_turn(const struct lb_nat_tuple *reply)
 	__u32 page = hash / NAT_PAGE_CURSORS % LB_NAT_CURSOR_PAGES;
 	__u32 *cursors = bpf_map_lookup_elem(&nat_pages, &page);
 
-	return cursors ? __sync_fetch_and_add(&cursors[hash % NAT_PAGE_CURSORS], 1) : 0;
+	return cursors ? &cursors[hash % NAT_PAGE_CURSORS] : NULL;
+}
+
+LB_INLINE __u32 nat_next_turn(const struct lb_nat_tuple *reply)
+{
+	__u32 *cursor = nat_cursor(reply);
+
+	return cursor ? __sync_fetch_and_add(cursor, 1) : 0;
 }
 
 LB_INLINE __be16 nat_pool_port(const struct lb_nat_pool *pool, __u32 index)
@@ -107,7 +113,7 @@ LB_STEP nat_try_port(struct nat_work *work, __u32 pool_offset, __u32 try)
 {
 	const struct lb_nat_pool *pool;
 	struct lb_nat_tuple *reply;
-	__u32 wanted = try ? NAT_PORT_RESTED : LB_NAT_SPENT;
+	__u32 wanted = try ? LB_NAT_QUIET : LB_NAT_SPENT;
 
 	if (!NAT_ON || !work || !ARENA_FIND(pool_offset, &pool) || (try && !pool->port_count))
 		return false;

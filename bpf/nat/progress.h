@@ -101,8 +101,8 @@ LB_STEP nat_advance(struct nat_work *work)
 		return false;
 	if (!nat_is_udp(work))
 		learn_stream_start(work, record);
-#pragma nounroll
-	for (int try = 0; try < 4; try++) {
+#pragma unroll
+	for (int try = 0; try < 2; try++) {
 		__u64 was = work->record.state;
 		__u64 state = nat_is_udp(work) ? after_datagram(was, work->side)
 					       : after_segment(was, work);
@@ -117,6 +117,8 @@ LB_STEP nat_advance(struct nat_work *work)
 		state = lb_nat_seen_at(state & ~(__u64)LB_NAT_REMOTE, work->tick);
 		if (nat_swap(record, was, state)) {
 			work->record.state = state;
+			if ((state ^ was) & LB_NAT_FLAGS)
+				nat_end_shortcuts(record, state);
 			if (is_news && state & LB_NAT_OPEN)
 				nat_note_change(work->number);
 			return true;

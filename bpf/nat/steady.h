@@ -6,12 +6,13 @@
 #include "../match.h"
 #include "../report.h"
 #include "progress.h"
+#include "shortcut.h"
 #include "way.h"
 
 enum {
 	NAT_UNSTEADY = -3, /* with the frame unchanged */
 	NAT_UNKNOWN = -4,  /* surely of no connection */
-	NAT_PERSIST_SHIFT = 10,
+	NAT_NO_SHORTCUT = -5,
 };
 
 LB_INLINE __u32 steady_kind(struct plain_kind kind)
@@ -92,16 +93,21 @@ LB_INLINE bool steady_is_unfinished(const __u8 *frame, struct plain_kind kind)
 		nat_address_sum(&tuple) + pseudo_rest(size, kind.protocol == LB_UDP));
 }
 
-LB_INLINE bool steady_packet(const __u8 *frame, struct plain_kind kind)
+LB_INLINE bool steady_rewritable(const __u8 *frame, struct plain_kind kind)
 {
 	const struct ip4_header *ip4 = (const void *)(frame + ETH_HLEN);
 	const struct ip6_header *ip6 = (const void *)(frame + ETH_HLEN);
 
+	return (kind.family == 4 ? ip4->ttl : ip6->hop_limit) > 1 &&
+	       !steady_is_unfinished(frame, kind);
+}
+
+LB_INLINE bool steady_packet(const __u8 *frame, struct plain_kind kind)
+{
 	if (kind.protocol == LB_TCP &&
 	    steady_transport(frame, kind.family)->tcp.flags & (TCP_SYN | TCP_FIN | TCP_RST))
 		return false;
-	return (kind.family == 4 ? ip4->ttl : ip6->hop_limit) > 1 &&
-	       !steady_is_unfinished(frame, kind);
+	return steady_rewritable(frame, kind);
 }
 
 LB_INLINE bool steady_way(const struct xdp_md *ctx, const __u8 *frame, struct plain_kind kind,
@@ -109,17 +115,18 @@ LB_INLINE bool steady_way(const struct xdp_md *ctx, const __u8 *frame, struct pl
 {
 	const __u8 *start = frame - (kind.tag_size & VLAN_TAG);
 	const __be16 *tag = (const void *)(start + 2 * ETH_ALEN);
+	const __u32 *ours = (const void *)way->macs, *theirs = (const void *)start;
 
-	return *(const __u64 *)start == *(const __u64 *)way->macs &&
-	       *(const __u32 *)(start + 8) == *(const __u32 *)(way->macs + 8) &&
+	return ours[0] == theirs[0] && ours[1] == theirs[1] && ours[2] == theirs[2] &&
 	       way->ifindex == ctx->ingress_ifindex &&
-	       *(const __u32 *)way->tags == (kind.tag_size ? nat_short_tag(tag[0], tag[1]) : 0);
+	       (way->tags[0] | way->tags[1] << 16) ==
+		       (kind.tag_size ? nat_short_tag(tag[0], tag[1]) : 0);
 }
 
 /* Now and then a packet has to take the long way: for peers, for persistence, or to find that the
  * record has timed out. */
 LB_INLINE bool steady_refresh(struct lb_nat_record *record, __u32 number, struct plain_kind kind,
-			      const struct lb_service *service)
+			      enum lb_nat_side side, const struct lb_service *service)
 {
 	__u64 state = ONCE(record->state), tick = nat_tick();
 	__s64 age = lb_nat_age(state, tick);
@@ -130,7 +137,10 @@ LB_INLINE bool steady_refresh(struct lb_nat_record *record, __u32 number, struct
 	    (SERVICE_USES(service, LB_FEATURE_PERSISTENCE) &&
 	     (tick ^ (tick - age)) >> NAT_PERSIST_SHIFT))
 		return false;
-	nat_swap(record, state, lb_nat_seen_at(state, tick));
+	if (kind.family == 4 && NAT_SHORTCUTS)
+		nat_make_shortcut(number, side, state, arena_offset(service));
+	else
+		nat_swap(record, state, lb_nat_seen_at(state, tick));
 	return true;
 }
 
@@ -165,7 +175,8 @@ LB_INLINE void steady_rewrite(__u8 *frame, struct plain_kind kind, const struct 
 
 LB_INLINE void steady_address_back(__u8 *frame, const struct lb_nat_way *way)
 {
-	__u64 first = *(const __u64 *)way->macs, rest = *(const __u32 *)(way->macs + 8);
+	const __u32 *macs = (const void *)way->macs;
+	__u64 first = macs[0] | (__u64)macs[1] << 32, rest = macs[2];
 
 	*(__u64 *)frame = first >> 48 | rest << 16 | first << 48;
 	*(__u32 *)(frame + 8) = first >> 16;
@@ -194,7 +205,39 @@ LB_INLINE bool steady_service(const struct lb_nat_tuple *client, struct plain_ki
 	       (*service)->features & 1 << LB_FEATURE_NAT;
 }
 
-/* A client's packet comes with its service's offset. */
+/* For a packet that has been rewritten. */
+LB_INLINE int steady_send(struct xdp_md *ctx, __u8 *frame, struct plain_kind kind,
+			  enum lb_nat_side side, const struct lb_backend *backend,
+			  const struct lb_nat_way *way)
+{
+	__u32 length = plain_inner(frame, kind.family).length;
+
+	if (side == LB_NAT_CLIENT)
+		write_ethernet(frame, backend, ether_type(kind.family));
+	else
+		steady_address_back(frame, way);
+	if (RARELY(!steady_retag(ctx, kind, side == LB_NAT_CLIENT ? backend->tags : way->tags)))
+		return report_outcome(LB_DROP_NO_HEADROOM, 0);
+	if (side == LB_NAT_CLIENT)
+		return send_off(ctx, backend, length);
+	count_returned(backend, length);
+	return send_action(ctx, way->ifindex);
+}
+
+/* Whether the packet can go on as its connection's others did. */
+LB_INLINE bool steady_fits(const struct xdp_md *ctx, const __u8 *frame, struct plain_kind kind,
+			   enum lb_nat_side side, const struct lb_backend *backend,
+			   const struct lb_nat_way *way, __u32 mtu)
+{
+	__u32 length = plain_inner(frame, kind.family).length;
+
+	if (side == LB_NAT_BACKEND)
+		return length <= mtu && way->ifindex;
+	return nat_keeps(backend, kind.protocol) && length <= backend->max_length &&
+	       steady_way(ctx, frame, kind, way);
+}
+
+/* By the record. A client's packet comes with its service's offset. */
 LB_INLINE int nat_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat_side side,
 			 __u32 offset)
 {
@@ -203,21 +246,23 @@ LB_INLINE int nat_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat
 	const struct lb_backend *backend;
 	struct lb_nat_record *record;
 	struct lb_nat_tuple tuple;
-	__u32 number, length;
+	__u32 number;
 	__u8 *frame;
 
 	if (!NAT_ON || !steady_frame(ctx, kind, &frame))
 		return NOT_PLAIN;
+	if (RARELY(!steady_packet(frame, kind)))
+		return NAT_UNSTEADY;
 	tuple = steady_tuple(frame, kind);
 	number = steady_candidate(&tuple);
 	record = nat_record_at(false, number);
 	if (RARELY(!record))
 		return number > NAT_MASK && !NAT_OLD_RECORDS ? NAT_UNKNOWN : NAT_UNSTEADY;
 	tuple = steady_tuple(frame, kind);
-	if (RARELY(!steady_packet(frame, kind) || !steady_state(ONCE(record->state), kind, side) ||
+	if (RARELY(!steady_state(ONCE(record->state), kind, side) ||
 		   !nat_has_tuple(false, record, number, side, &tuple)))
 		return NAT_UNSTEADY;
-	if (kind.family == 6 && RARELY(!(tail = nat_tail_at(false, number))))
+	if (kind.family == 6 && RARELY(!(tail = nat_tail_at(false, number, LB_NAT_IP6))))
 		return NAT_UNSTEADY;
 	lb_nat_tuple_of(record, tail, steady_kind(kind), LB_NAT_CLIENT, &tuple);
 	if (RARELY(side == LB_NAT_CLIENT ? !ARENA_FIND(offset, &service)
@@ -225,26 +270,53 @@ LB_INLINE int nat_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat
 		return NAT_UNSTEADY;
 	lb_nat_tuple_of(record, tail, steady_kind(kind), LB_NAT_BACKEND, &tuple);
 	backend = backend_at(service, record->seat);
-	length = plain_inner(frame, kind.family).length;
 	if (RARELY(!nat_has_seat(service, record, &tuple) ||
-		   (side == LB_NAT_CLIENT
-			    ? !nat_keeps(backend, kind.protocol) || length > backend->max_length ||
-				      !steady_way(ctx, frame, kind, &record->way)
-			    : length > record->mtu || !record->way.ifindex) ||
-		   !steady_refresh(record, number, kind, service)))
+		   !steady_fits(ctx, frame, kind, side, backend, &record->way, record->mtu) ||
+		   !steady_refresh(record, number, kind, side, service)))
 		return NAT_UNSTEADY;
 	REREAD();
 	lb_nat_tuple_of(record, tail, steady_kind(kind), !side, &tuple);
 	steady_rewrite(frame, kind, &tuple);
-	if (side == LB_NAT_CLIENT)
-		write_ethernet(frame, backend, ether_type(kind.family));
-	else
-		steady_address_back(frame, &record->way);
-	if (RARELY(!steady_retag(ctx, kind,
-				 side == LB_NAT_CLIENT ? backend->tags : record->way.tags)))
-		return report_outcome(LB_DROP_NO_HEADROOM, 0);
-	if (side == LB_NAT_CLIENT)
-		return send_off(ctx, backend, length);
-	count_returned(backend, length);
-	return send_action(ctx, record->way.ifindex);
+	return steady_send(ctx, frame, kind, side, backend, &record->way);
+}
+
+/* By a shortcut, for IPv4. NAT_NO_SHORTCUT leaves the packet to nat_steady(). */
+LB_INLINE int nat_take_shortcut(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat_side side,
+				__u32 offset)
+{
+	struct lb_nat_tuple tuple, other = { .kind = steady_kind(kind) };
+	const struct lb_nat_known_way *known;
+	struct lb_nat_shortcut *shortcut;
+	const struct lb_service *service;
+	const struct lb_backend *backend;
+	struct lb_nat_way way;
+	__u32 seat, digest;
+	__u8 *frame;
+
+	if (!NAT_SHORTCUTS || !steady_frame(ctx, kind, &frame))
+		return NOT_PLAIN;
+	if (RARELY(!steady_packet(frame, kind)))
+		return NAT_UNSTEADY;
+	tuple = steady_tuple(frame, kind);
+	if (RARELY(!nat_find_shortcut(&tuple, &shortcut)))
+		return NAT_NO_SHORTCUT;
+	other.addresses[0] = ONCE(shortcut->addresses);
+	other.ports = ONCE(shortcut->ports);
+	seat = ONCE(shortcut->seat);
+	digest = ONCE(shortcut->way);
+	known = nat_known_way(digest);
+	if (RARELY(!known || ONCE(shortcut->tag) != lb_nat_tag(&arena()->secret, &tuple) ||
+		   (side == LB_NAT_CLIENT ? !ARENA_FIND(offset, &service)
+					  : !steady_service(&other, kind, &service))))
+		return NAT_NO_SHORTCUT;
+	backend = backend_at(service, seat);
+	way = known->way;
+	tuple = steady_tuple(frame, kind);
+	if (RARELY(seat >= service->seat_count ||
+		   !lb_nat_is_sender(backend, side == LB_NAT_CLIENT ? &other : &tuple) ||
+		   !steady_fits(ctx, frame, kind, side, backend, &way, known->mtu) ||
+		   ONCE(known->digest) != digest))
+		return NAT_NO_SHORTCUT;
+	steady_rewrite(frame, kind, &other);
+	return steady_send(ctx, frame, kind, side, backend, &way);
 }

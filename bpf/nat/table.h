@@ -5,7 +5,7 @@
 
 enum {
 	NAT_TRIES_IN_TURN = 4,
-	NAT_RIVALS = 6,
+	NAT_RIVALS = 4,
 	NAT_TRIES = 96
 };
 
@@ -14,9 +14,19 @@ LB_INLINE struct lb_nat_record *nat_record_at(bool old, __u32 number)
 	return bpf_map_lookup_elem(old ? (void *)&old_nat_records : &nat_records, &number);
 }
 
-LB_INLINE struct lb_nat_tail *nat_tail_at(bool old, __u32 number)
+/* There may be no tails but a stand-in, which will do for a record that is not of IPv6. */
+LB_INLINE struct lb_nat_tail *nat_tail_at(bool old, __u32 number, __u32 kind)
 {
-	return bpf_map_lookup_elem(old ? (void *)&old_nat_tails : &nat_tails, &number);
+	__u32 index = kind & LB_NAT_IP6 ? number : 0;
+
+	return bpf_map_lookup_elem(old ? (void *)&old_nat_tails : &nat_tails, &index);
+}
+
+LB_INLINE struct lb_nat_shortcuts *nat_shortcuts_at(__u64 hash)
+{
+	__u32 index = lb_nat_bucket_of(hash, NAT_SHORTCUTS);
+
+	return bpf_map_lookup_elem(&nat_shortcuts, &index);
 }
 
 LB_INLINE union lb_nat_bucket *nat_bucket_at(bool old, __u64 hash)
@@ -41,7 +51,8 @@ LB_INLINE __u32 nat_idle_ticks(__u64 service_id, __u64 state)
 
 LB_INLINE __u32 nat_weakness(const struct lb_nat_record *record, __u64 state, __u64 tick)
 {
-	return lb_nat_weakness(state, tick, nat_idle_ticks(record->service_id, state));
+	return lb_nat_weakness(state, tick,
+			       nat_idle_ticks(record->service_id, state) + record->lag);
 }
 
 LB_INLINE bool nat_swap(struct lb_nat_record *record, __u64 from, __u64 to)
@@ -60,7 +71,7 @@ LB_INLINE bool nat_has_tuple(bool old, const struct lb_nat_record *record, __u32
 		return false;
 	if (!(tuple->kind & LB_NAT_IP6))
 		return true;
-	tail = nat_tail_at(old, number);
+	tail = nat_tail_at(old, number, LB_NAT_IP6);
 	return tail && !((tail->addresses[side][0] ^ tuple->addresses[1]) |
 			 (tail->addresses[side][1] ^ tuple->addresses[2]) |
 			 (tail->addresses[side][2] ^ tuple->addresses[3]));
@@ -76,14 +87,31 @@ LB_INLINE bool nat_holds(bool old, __u32 number, const struct lb_nat_tuple *tupl
 		nat_has_tuple(old, record, number, LB_NAT_BACKEND, tuple));
 }
 
-/* The number of a record other than `except` that has the tuple, or 0. It may be dead or owned. */
+/* How many entries could be the hash's. It tests two at a time, with no branch. */
+LB_INLINE __u32 nat_count_prints(const union lb_nat_bucket *bucket, __u64 hash, __u32 mask)
+{
+	const __u64 both = 0x100000001ULL;
+	__u64 prints = lb_nat_entry(hash, mask, 0) * both, fields = ~mask * both, others = 0;
+
+#pragma unroll
+	for (int i = 0; i < LB_NAT_WAYS / 2; i++) {
+		__u64 differs = (ONCE(bucket->words[i]) ^ prints) & fields;
+
+		others += ((differs >> 1) + 0x7fffffff * both) >> 31 & both;
+		OPAQUE(others); /* else clang loads them all first, onto the stack */
+	}
+	return LB_NAT_WAYS - (__u32)(others + (others >> 32));
+}
+
+/* The number of a record that has the tuple, or 0. It may be dead or owned. `except` is 0, or a
+ * record that is known to have it. */
 LB_INLINE __u32 nat_search(bool old, const struct lb_nat_tuple *tuple, __u64 hash, __u32 except)
 {
 	union lb_nat_bucket *bucket = nat_bucket_at(old, hash);
 	__u32 mask = old ? lb_nat_mask(NAT_OLD_RECORDS) : NAT_MASK;
 	__u32 print = lb_nat_entry(hash, mask, 0);
 
-	if (!bucket)
+	if (!bucket || (!old && nat_count_prints(bucket, hash, mask) <= !!except))
 		return 0;
 #pragma nounroll
 	for (__u32 step = 0; step < LB_NAT_WAYS; step++) {
@@ -112,12 +140,11 @@ LB_STEP nat_find_old(const struct lb_nat_tuple *tuple)
 LB_INLINE bool nat_copy(bool old, struct nat_work *work, __u32 number)
 {
 	const struct lb_nat_record *record = nat_record_at(old, number);
-	const struct lb_nat_tail *tail = nat_tail_at(old, number);
-	__u64 state;
+	__u64 state = record ? ONCE(record->state) : 0;
+	const struct lb_nat_tail *tail = nat_tail_at(old, number, state);
 
 	if (!record || !tail)
 		return false;
-	state = ONCE(record->state);
 	REREAD();
 	work->record = *record;
 	lb_nat_tuple_of(record, tail, state & LB_NAT_KIND, LB_NAT_CLIENT,
@@ -130,11 +157,42 @@ LB_INLINE bool nat_copy(bool old, struct nat_work *work, __u32 number)
 	return state & work->record.state & LB_NAT_LIVE;
 }
 
+LB_INLINE void nat_remove_shortcut(const struct lb_nat_tuple *tuple)
+{
+	struct lb_nat_shortcuts *shortcuts = nat_shortcuts_at(lb_nat_hash(&arena()->secret, tuple));
+	__u64 tag = lb_nat_tag(&arena()->secret, tuple);
+
+#pragma unroll
+	for (int i = 0; i < 2; i++)
+		if (shortcuts && ONCE(shortcuts->pair[i].tag) == tag)
+			__sync_val_compare_and_swap(&shortcuts->pair[i].tag, tag, 0);
+}
+
+LB_STEP nat_remove_shortcuts(const struct lb_nat_record *record, __u32 kind)
+{
+	if (!NAT_SHORTCUTS || !record)
+		return 0;
+#pragma unroll
+	for (int side = 0; side < LB_NAT_SIDES; side++)
+		nat_remove_shortcut(
+			&(struct lb_nat_tuple){ .addresses = { record->addresses[side] },
+						.ports = record->ports[side],
+						.kind = kind & LB_NAT_UDP });
+	return 0;
+}
+
+/* After a change to the record. */
+LB_INLINE void nat_end_shortcuts(const struct lb_nat_record *record, __u32 kind)
+{
+	if (ONCE(record->lag))
+		nat_remove_shortcuts(record, kind);
+}
+
 /* For a record's owner. */
 LB_STEP nat_leave_index(__u32 number, __u32 kind, __u64 side)
 {
 	const struct lb_nat_record *record = nat_record_at(false, number);
-	const struct lb_nat_tail *tail = nat_tail_at(false, number);
+	const struct lb_nat_tail *tail = nat_tail_at(false, number, kind);
 	union lb_nat_bucket *bucket;
 	struct lb_nat_tuple tuple;
 	__u64 hash;
@@ -171,8 +229,10 @@ LB_INLINE bool nat_seize(__u32 number, __u32 weakness, __u64 tick)
 	if (!record || nat_weakness(record, state, tick) < weakness ||
 	    !nat_swap(record, state, lb_nat_state(tick, 0, LB_NAT_OWNED)))
 		return false;
-	if (state)
-		nat_unindex(number, state & LB_NAT_KIND);
+	if (!state)
+		return true;
+	nat_end_shortcuts(record, state);
+	nat_unindex(number, state & LB_NAT_KIND);
 	return true;
 }
 
@@ -192,6 +252,7 @@ LB_STEP nat_retire(const struct nat_work *work)
 	if (!NAT_ON || !record ||
 	    !nat_swap(record, work->record.state, lb_nat_state(work->tick, 0, LB_NAT_OWNED)))
 		return false;
+	nat_end_shortcuts(record, work->in.kind);
 	nat_unindex(work->number, work->in.kind);
 	nat_release(work->number);
 	return true;
@@ -267,7 +328,7 @@ LB_STEP nat_enter(const struct lb_nat_tuple *tuple, __u32 number)
 LB_STEP nat_publish(struct nat_work *work)
 {
 	struct lb_nat_record *record = work ? nat_record_at(false, work->number) : NULL;
-	struct lb_nat_tail *tail = work ? nat_tail_at(false, work->number) : NULL;
+	struct lb_nat_tail *tail = work ? nat_tail_at(false, work->number, work->in.kind) : NULL;
 	__u64 state;
 
 	if (!NAT_ON || !record || !tail)
@@ -304,7 +365,8 @@ LB_STEP nat_adopt(struct nat_work *work, __u32 number)
 LB_INLINE bool nat_is_dead(const struct lb_nat_record *record, __u64 tick)
 {
 	return lb_nat_age(record->state, tick) >
-	       lb_nat_lifetime(record->state, nat_idle_ticks(record->service_id, record->state));
+	       lb_nat_lifetime(record->state,
+			       nat_idle_ticks(record->service_id, record->state) + record->lag);
 }
 
 enum nat_memory {
@@ -374,6 +436,6 @@ LB_INLINE void nat_note_change(__u32 number)
 		return;
 	bits = bpf_map_lookup_elem(&nat_index, &index);
 	if (bits)
-		__sync_fetch_and_or(&bits->changed[number % LB_NAT_BUCKET_BITS / 64],
+		__sync_fetch_and_or(&bits->words[number % LB_NAT_BUCKET_BITS / 64],
 				    1ULL << number % 64);
 }

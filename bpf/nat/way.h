@@ -107,16 +107,19 @@ LB_STEP nat_learn_way(struct xdp_md *ctx, struct nat_work *work, __u32 link_size
 	struct lb_nat_record *record = work ? nat_record_at(false, work->number) : NULL;
 	struct lb_nat_way way;
 	const __u32 *now = (const void *)&way, *was;
+	bool has_moved;
 
 	if (!NAT_ON || !record || !nat_read_way(ctx, link_size, &way))
 		return 0;
 	was = (const void *)&work->record.way;
-	if ((now[0] ^ was[0]) | (now[1] ^ was[1]) | (now[2] ^ was[2]) | (now[3] ^ was[3]) |
-	    (now[4] ^ was[4]))
+	has_moved = (now[0] ^ was[0]) | (now[1] ^ was[1]) | (now[2] ^ was[2]) | (now[3] ^ was[3]) |
+		    (now[4] ^ was[4]);
+	if (has_moved || is_stale)
+		record->mtu = nat_read_mtu(ctx);
+	if (has_moved) {
 		record->way = way;
-	else if (!is_stale)
-		return 0;
-	record->mtu = nat_read_mtu(ctx);
+		nat_end_shortcuts(record, work->in.kind);
+	}
 	return 0;
 }
 

@@ -7,6 +7,7 @@
 LB_ARRAY(nat_index, union lb_nat_bucket);
 LB_ARRAY(nat_records, struct lb_nat_record);
 LB_ARRAY(nat_tails, struct lb_nat_tail);
+LB_ARRAY(nat_shortcuts, struct lb_nat_shortcuts);
 LB_ARRAY(nat_pages, __u8[LB_NAT_PAGE]);
 /* While `max_flows` changes. */
 LB_ARRAY(old_nat_index, union lb_nat_bucket);
@@ -16,6 +17,7 @@ LB_ARRAY(old_nat_tails, struct lb_nat_tail);
 #define NAT_ON FEATURE_ON(LB_FEATURE_NAT)
 #define NAT_RECORDS FEATURE_ENTRIES(LB_FEATURE_NAT, LB_NAT_RECORDS)
 #define NAT_OLD_RECORDS FEATURE_OLD_ENTRIES(LB_FEATURE_NAT, LB_NAT_RECORDS)
+#define NAT_SHORTCUTS FEATURE_ENTRIES(LB_FEATURE_NAT, LB_NAT_SHORTCUTS)
 #define NAT_BUCKETS FEATURE_NUMBER(LB_FEATURE_NAT, LB_NAT_BUCKETS)
 #define NAT_MASK FEATURE_NUMBER(LB_FEATURE_NAT, LB_NAT_MASK)
 
@@ -57,6 +59,7 @@ struct nat_work {
 	struct lb_ip quoted;                      /* in an error */
 	struct lb_nat_tuple sent;                 /* the tuple that it started with */
 	__u32 buffer[NAT_BUFFER / 4] __attribute__((aligned(8)));
+	__u64 hashes[4]; /* of what to prefetch */
 	__u64 tick;
 	__u64 sum;    /* what changes besides the tuple add to the transport checksum */
 	__u32 number; /* of the record */
@@ -74,7 +77,7 @@ _Static_assert(sizeof(struct nat_work) <= LB_NAT_PAGE, "it fits its page");
 
 LB_INLINE struct nat_work *nat_work(void)
 {
-	__u32 page = LB_NAT_CURSOR_PAGES + bpf_get_smp_processor_id();
+	__u32 page = LB_NAT_SHARED_PAGES + bpf_get_smp_processor_id();
 
 	return bpf_map_lookup_elem(&nat_pages, &page);
 }

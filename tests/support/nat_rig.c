@@ -15,6 +15,8 @@ struct nat_rig nat;
 
 static const uint8_t inner_mac[6] = { 2, 0, 0, 0, 1, 0 };
 static uint8_t backend_macs[16][6];
+/* One for each family, since a data plane that has had IPv6 has no shortcuts. */
+static struct dataplane *dataplanes[2];
 static struct error err;
 static uint64_t now;
 static struct dataplane_totals totals;
@@ -318,7 +320,7 @@ void nat_assert_sent(const struct frame_spec *expected)
 	assert_memory_equal(nat.out.bytes, frame.bytes, frame.size);
 }
 
-void nat_assert_carries(struct nat_link *link)
+static void assert_carries_once(struct nat_link *link)
 {
 	const struct frame_spec spec = { .payload_size = 101,
 					 .sequence = 5000,
@@ -330,6 +332,16 @@ void nat_assert_carries(struct nat_link *link)
 	expected = nat_as_returned(link, spec);
 	assert_outcome(nat_from_backend(link, &spec), LB_RETURNED);
 	nat_assert_sent(&expected);
+}
+
+/* With pauses, each side is given a shortcut, and then takes it. */
+void nat_assert_carries(struct nat_link *link)
+{
+	assert_carries_once(link);
+	for (int i = 0; nat.family == 4 && !nat.traced && !nat.hurried && i < 3; i++) {
+		nat_wait(100);
+		assert_carries_once(link);
+	}
 }
 
 static void set_family(int family)
@@ -350,6 +362,8 @@ static void run_way(void (*test)(void), bool full, int family, bool traced)
 {
 	nat.full = full;
 	nat.traced = traced;
+	nat.hurried = false;
+	nat.dataplane = dataplanes[family == 6];
 	set_family(family);
 	if (ports_were_set) {
 		write_sysctl("ip_local_port_range", "32768 60999");
@@ -396,14 +410,16 @@ int nat_rig_open(void **state)
 	for (size_t i = 0; i < COUNT(backend_macs); i++)
 		memcpy(backend_macs[i], (uint8_t[]){ 2, 0, 0, 2, 0, i }, 6);
 	assert_int_equal(unshare(CLONE_NEWNET), 0);
-	must(dataplane_open(&(struct dataplane_options){ .manual_clock = true }, &nat.dataplane,
-			    &err));
+	for (size_t i = 0; i < COUNT(dataplanes); i++)
+		must(dataplane_open(&(struct dataplane_options){ .manual_clock = true },
+				    &dataplanes[i], &err));
 	return 0;
 }
 
 int nat_rig_close(void **state)
 {
-	dataplane_close(nat.dataplane);
+	for (size_t i = 0; i < COUNT(dataplanes); i++)
+		dataplane_close(dataplanes[i]);
 	config_free(nat.config);
 	return 0;
 }

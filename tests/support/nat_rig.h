@@ -42,6 +42,7 @@ struct nat_link {
 
 struct nat_rig {
 	bool full, traced;
+	bool hurried; /* a case may set this, and nat_assert_carries() then lets no time pass */
 	int family;
 	const char *client, *other_client, *address, *other_address, *own, *router;
 	struct nat_setup setup;

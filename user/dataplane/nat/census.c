@@ -50,7 +50,6 @@ static void count_record(struct nat_census *census, const struct nat_table *tabl
 	struct nat_seat_count *count;
 
 	census->live++;
-	census->kept += is_kept;
 	if (seat->backend->counter >= census->seat_room)
 		return;
 	count = &census->seats[seat->backend->counter];
@@ -69,6 +68,7 @@ static void start_pass(const struct dataplane *dp, struct nat_census *census)
 
 	nat_census_clear(census);
 	census->seats = calloc(room, sizeof(*census->seats));
+	census->started = dataplane_now(dp);
 	census->seat_room = census->seats ? room : 0;
 }
 
@@ -135,4 +135,9 @@ void nat_backend_report(const struct dataplane *dp, size_t service, size_t backe
 uint64_t nat_flow_count(const struct dataplane *dp)
 {
 	return nat_state(dp) ? nat_state(dp)->census.live : 0;
+}
+
+uint64_t nat_counted_from(const struct dataplane *dp)
+{
+	return nat_state(dp) ? nat_state(dp)->census.started : 0;
 }

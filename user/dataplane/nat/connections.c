@@ -118,8 +118,7 @@ static bool describe(const struct dataplane *dp, const struct nat_table *table,
 		.destination = nat_tuple_destination(&entry->tuples[LB_NAT_CLIENT]),
 		.source = nat_tuple_destination(&entry->tuples[LB_NAT_BACKEND]),
 		.target = nat_tuple_source(&entry->tuples[LB_NAT_BACKEND]),
-		.idle_ms = lb_nat_age(record->state, table->tick) * (1 << LB_TICK_SHIFT) /
-			   NANOSECONDS_IN_MS,
+		.idle_ms = nat_table_idle(table, entry) * (1 << LB_TICK_SHIFT) / NANOSECONDS_IN_MS,
 		.stream_start = record->stream_start,
 		.way_back.tags = { record->way.tags[0], record->way.tags[1] },
 	};
@@ -244,7 +243,7 @@ static bool entry_of(const struct dataplane *dp, const struct nat_table *table,
 		.service_id = live->id,
 		.seat = live->seat_of[connection->backend],
 	};
-	return nat_seat_find(dp, out, &seat);
+	return (table->tails || !(out->record.state & LB_NAT_IP6)) && nat_seat_find(dp, out, &seat);
 }
 
 static bool is_later(const struct nat_table *table, const struct nat_entry *a,

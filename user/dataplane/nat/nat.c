@@ -152,16 +152,34 @@ static struct map_shape records_shape(const struct dataplane *dp, const struct c
 	return (struct map_shape){ records_for(config), sizeof(struct lb_nat_record) };
 }
 
+/* Once there are tails they stay, since records may need them after their service has gone. */
+static bool needs_tails(const struct dataplane *dp, const struct config *config)
+{
+	for (size_t i = 0; i < config->service_count; i++)
+		if (forward_mode(config->services[i].forward)->translates_destination &&
+		    config->services[i].addresses[0].family == AF_INET6)
+			return true;
+	return dp->maps.features[LB_FEATURE_NAT].now[LB_NAT_TAILS].entries;
+}
+
 static struct map_shape tails_shape(const struct dataplane *dp, const struct config *config)
 {
-	(void)dp;
-	return (struct map_shape){ records_for(config), sizeof(struct lb_nat_tail) };
+	return (struct map_shape){ needs_tails(dp, config) ? records_for(config) : 0,
+				   sizeof(struct lb_nat_tail) };
+}
+
+static struct map_shape shortcuts_shape(const struct dataplane *dp, const struct config *config)
+{
+	uint32_t pairs = records_for(config) / LB_NAT_STEP_RECORDS * LB_NAT_STEP_PAIRS;
+
+	return (struct map_shape){ needs_tails(dp, config) ? 0 : pairs,
+				   sizeof(struct lb_nat_shortcuts) };
 }
 
 static struct map_shape pages_shape(const struct dataplane *dp, const struct config *config)
 {
 	(void)dp, (void)config;
-	return (struct map_shape){ LB_NAT_CURSOR_PAGES + libbpf_num_possible_cpus(), LB_NAT_PAGE };
+	return (struct map_shape){ LB_NAT_SHARED_PAGES + libbpf_num_possible_cpus(), LB_NAT_PAGE };
 }
 
 static void set_numbers(const struct dataplane *dp, const struct config *config,
@@ -282,6 +300,7 @@ const struct feature nat_feature = {
 		[LB_NAT_INDEX] = { "nat_index", .shape = index_shape, .migrate = migrate_with_records },
 		[LB_NAT_RECORDS] = { "nat_records", .shape = records_shape, .migrate = migrate_table },
 		[LB_NAT_TAILS] = { "nat_tails", .shape = tails_shape, .migrate = migrate_with_records },
+		[LB_NAT_SHORTCUTS] = { "nat_shortcuts", .shape = shortcuts_shape },
 		[LB_NAT_PAGES] = { "nat_pages", .shape = pages_shape },
 	},
 	.numbers = set_numbers,

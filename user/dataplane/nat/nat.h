@@ -71,6 +71,8 @@ void nat_backend_report(const struct dataplane *dp, size_t service, size_t backe
 			struct nat_backend_report *out);
 /* Live records. */
 uint64_t nat_flow_count(const struct dataplane *dp);
+/* When the pass began that these figures are from, by the data plane's clock; 0: none has ended. */
+uint64_t nat_counted_from(const struct dataplane *dp);
 /* How many ports of each source address fullnat may use on this host: those from 1024 up that are
  * outside net.ipv4.ip_local_port_range or in ip_local_reserved_ports. Needs no data plane. */
 uint32_t nat_ports_of_host(void);

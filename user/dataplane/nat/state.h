@@ -18,7 +18,8 @@ struct nat_census {
 	struct nat_seat_count *seats; /* by the seat's counter */
 	uint32_t seat_room;
 	struct item_set targets; /* the ports held towards each */
-	uint64_t live, kept;
+	uint64_t live;
+	uint64_t started;
 };
 
 struct nat_state {

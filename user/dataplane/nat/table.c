@@ -15,8 +15,8 @@ int nat_table_map(struct nat_table *table, const struct dataplane *dp, struct ar
 {
 	uint32_t size = maps[LB_NAT_RECORDS].entries;
 
-	for (int i = LB_NAT_INDEX; i <= LB_NAT_TAILS; i++) {
-		int result = maps[i].memory ? 0 : array_map_all(&maps[i], err);
+	for (int i = LB_NAT_INDEX; i <= LB_NAT_SHORTCUTS; i++) {
+		int result = maps[i].memory || !maps[i].entries ? 0 : array_map_all(&maps[i], err);
 
 		if (result)
 			return result;
@@ -25,6 +25,8 @@ int nat_table_map(struct nat_table *table, const struct dataplane *dp, struct ar
 		.index = maps[LB_NAT_INDEX].memory,
 		.records = maps[LB_NAT_RECORDS].memory,
 		.tails = maps[LB_NAT_TAILS].memory,
+		.shortcuts = maps[LB_NAT_SHORTCUTS].memory,
+		.shortcut_pairs = maps[LB_NAT_SHORTCUTS].entries,
 		.size = size,
 		.buckets = lb_nat_buckets(size),
 		.mask = lb_nat_mask(size),
@@ -55,7 +57,8 @@ static bool swap_state(struct lb_nat_record *record, uint64_t from, uint64_t to)
 static uint32_t idle_ticks(const struct nat_table *table, const struct lb_nat_record *record)
 {
 	return table->header->idle_ticks[record->service_id % LB_SERVICE_IDS]
-					[record->state & LB_NAT_UDP ? LB_UDP : LB_TCP];
+					[record->state & LB_NAT_UDP ? LB_UDP : LB_TCP] +
+	       record->lag;
 }
 
 uint32_t nat_table_weakness(const struct nat_table *table, const struct lb_nat_record *record)
@@ -75,13 +78,13 @@ static bool copy(const struct nat_table *table, uint32_t number, struct nat_entr
 	const struct lb_nat_record *record = &table->records[number];
 	uint64_t state = state_of(record);
 
-	if (!state)
+	if (!state || (state & LB_NAT_IP6 && !table->tails))
 		return false;
 	out->record = *record;
 	out->number = number;
 	for (int side = 0; side < LB_NAT_SIDES; side++)
-		lb_nat_tuple_of(&out->record, &table->tails[number], state & LB_NAT_KIND, side,
-				&out->tuples[side]);
+		lb_nat_tuple_of(&out->record, table->tails ? &table->tails[number] : NULL,
+				state & LB_NAT_KIND, side, &out->tuples[side]);
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
 	out->record.state = state_of(record);
 	return !((state ^ out->record.state) & (LB_NAT_KIND | LB_NAT_LIVE | LB_NAT_OWNED)) &&
@@ -148,6 +151,51 @@ static bool swap_entry(const struct nat_table *table, uint64_t hash, uint32_t fr
 	return false;
 }
 
+static struct lb_nat_shortcut *find_shortcut(const struct nat_table *table,
+					     const struct lb_nat_tuple *tuple)
+{
+	uint64_t tag = lb_nat_tag(&table->header->secret, tuple);
+	struct lb_nat_shortcut *pair;
+
+	if (!table->shortcuts)
+		return NULL;
+	pair = table->shortcuts[lb_nat_bucket_of(hash_of(table, tuple), table->shortcut_pairs)]
+		       .pair;
+	for (int i = 0; i < 2; i++)
+		if (__atomic_load_n(&pair[i].tag, __ATOMIC_RELAXED) == tag)
+			return &pair[i];
+	return NULL;
+}
+
+/* After a change to the record. */
+static void end_shortcuts(const struct nat_table *table, const struct nat_entry *entry)
+{
+	struct lb_nat_shortcut *shortcut;
+
+	for (int side = 0; table->records[entry->number].lag && side < LB_NAT_SIDES; side++)
+		while ((shortcut = find_shortcut(table, &entry->tuples[side])))
+			__sync_bool_compare_and_swap(
+				&shortcut->tag,
+				lb_nat_tag(&table->header->secret, &entry->tuples[side]), 0);
+}
+
+int64_t nat_table_idle(const struct nat_table *table, const struct nat_entry *entry)
+{
+	int64_t age = lb_nat_age(entry->record.state, table->tick), idle = age;
+	uint64_t seen = table->tick - age;
+
+	for (int side = 0; entry->record.lag && side < LB_NAT_SIDES; side++) {
+		const struct lb_nat_shortcut *shortcut = find_shortcut(table, &entry->tuples[side]);
+		int16_t later = shortcut ? shortcut->glimpse - (seen >> LB_NAT_GLIMPSE_SHIFT) : 0;
+
+		/* One that ended before the record was last seen is of no account. */
+		if (shortcut && (int32_t)(shortcut->until - seen) >= 0 &&
+		    age - later * (1 << LB_NAT_GLIMPSE_SHIFT) < idle)
+			idle = age - later * (1 << LB_NAT_GLIMPSE_SHIFT);
+	}
+	return idle;
+}
+
 static void unindex(const struct nat_table *table, const struct nat_entry *entry, uint32_t number)
 {
 	for (int side = 0; side < LB_NAT_SIDES; side++) {
@@ -167,8 +215,8 @@ static bool seize(const struct nat_table *table, const struct nat_entry *entry, 
 	if (!swap_state(&table->records[entry->number], entry->record.state,
 			owned(table, entry->record.state)))
 		return false;
-	if (entry->record.state)
-		unindex(table, entry, entry->number);
+	end_shortcuts(table, entry);
+	unindex(table, entry, entry->number);
 	return swap_state(&table->records[entry->number], owned(table, entry->record.state), to);
 }
 
@@ -179,7 +227,10 @@ bool nat_table_retire(const struct nat_table *table, const struct nat_entry *ent
 
 bool nat_table_update(const struct nat_table *table, const struct nat_entry *entry, uint64_t state)
 {
-	return swap_state(&table->records[entry->number], entry->record.state, state);
+	if (!swap_state(&table->records[entry->number], entry->record.state, state))
+		return false;
+	end_shortcuts(table, entry);
+	return true;
 }
 
 /* The number of a record that is now ours, in the given state; or 0. */

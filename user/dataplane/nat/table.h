@@ -9,7 +9,9 @@
 struct nat_table {
 	union lb_nat_bucket *index;
 	struct lb_nat_record *records;
-	struct lb_nat_tail *tails;
+	struct lb_nat_tail *tails;          /* there are either these, */
+	struct lb_nat_shortcuts *shortcuts; /* or `shortcut_pairs` of these */
+	uint32_t shortcut_pairs;
 	uint32_t size, buckets, mask; /* records have the numbers from 1 to size - 1 */
 	struct lb_header *header;
 	uint64_t tick;
@@ -34,6 +36,8 @@ bool nat_table_find(const struct nat_table *table, const struct lb_nat_tuple *tu
 		    struct nat_entry *out);
 
 uint32_t nat_table_weakness(const struct nat_table *table, const struct lb_nat_record *record);
+/* In ticks, since its last packet, though that may have taken a shortcut. */
+int64_t nat_table_idle(const struct nat_table *table, const struct nat_entry *entry);
 /* Both fail if the record has changed since it was read. */
 bool nat_table_update(const struct nat_table *table, const struct nat_entry *entry, uint64_t state);
 bool nat_table_retire(const struct nat_table *table, const struct nat_entry *entry);

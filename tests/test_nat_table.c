@@ -22,8 +22,12 @@ static void connect_many(size_t count)
 
 static void assert_all_carry(size_t count)
 {
-	for (size_t i = 0; i < count; i++)
-		nat_assert_carries(&links[i]);
+	nat.hurried = true;
+	for (int round = 0; round < 4; round++) {
+		for (size_t i = 0; i < count; i++)
+			nat_assert_carries(&links[i]);
+		nat_wait(100);
+	}
 }
 
 static void close_link(struct nat_link *link)
@@ -115,7 +119,7 @@ static void either_side_keeps_a_connection_from_timing_out(void)
 		assert_true(i < 50 ? FROM_BACKEND(&link) == LB_RETURNED
 				   : FROM_CLIENT(&link) == LB_FORWARDED);
 	}
-	nat_wait(10200);
+	nat_wait(10500);
 	assert_outcome(FROM_BACKEND(&link), LB_PASSED);
 	assert_outcome(FROM_CLIENT(&link), LB_REPLIED_RESET);
 }
@@ -205,6 +209,47 @@ static void persistent_client_keeps_its_backend_while_any_connection_talks(void)
 	assert_int_equal(nat_connect(FRAME_TCP, 2).backend, 0);
 	nat_wait(12000);
 	assert_int_equal(nat_connect(FRAME_TCP, 3).backend, 1);
+}
+
+static void shortcuts_end_with_their_connection(void)
+{
+	struct nat_link first, second;
+
+	NAT_CHANGE(.backends = "1");
+	leave_ports(1);
+	first = nat_connect(FRAME_TCP, 1);
+	nat_assert_carries(&first);
+	FROM_CLIENT(&first, .tcp_flags = FRAME_RST);
+	FROM_BACKEND(&first);
+	assert_string_equal(only_state(), "open");
+	nat_assert_carries(&first);
+	close_link(&first);
+	second = nat_connect(FRAME_TCP, 2);
+	assert_int_equal(second.source_port, first.source_port);
+	nat_assert_carries(&second);
+	assert_outcome(FROM_CLIENT(&first), LB_REPLIED_RESET);
+	NAT_CHANGE(.backends = "1", .down = 1);
+	assert_outcome(FROM_CLIENT(&second), LB_REPLIED_RESET);
+}
+
+static void busy_connection_is_not_idle_and_outlasts_a_shorter_timeout(void)
+{
+	struct nat_link link = nat_connect(FRAME_TCP, 1);
+
+	nat_assert_carries(&link);
+	for (int i = 0; i < 20; i++) {
+		nat_wait(1000);
+		FROM_CLIENT(&link);
+	}
+	nat_wait(500);
+	assert_int_equal(scan(), 1);
+	assert_in_range(found->idle_ms, 400, 600);
+	NAT_CHANGE(.keys = "idle_timeout: 2s");
+	for (int i = 0; i < 40; i++) {
+		assert_outcome(FROM_CLIENT(&link), LB_FORWARDED);
+		nat_wait(1000);
+		assert_int_equal(scan(), 1);
+	}
 }
 
 static void connection_waits_for_its_next_hop(void)
@@ -387,6 +432,7 @@ static void source_may_be_a_service_address(void)
 		 nat.address, nat_host(29));
 	NAT_CHANGE(.backends = "1", .top_keys = keys, .other_services = other);
 	nat_set_sysctl("ip_local_port_range", "2100 65535");
+	nat.hurried = true;
 	for (int i = 0; i < 1076; i++) {
 		links[0] = nat_connect(FRAME_TCP, 1 + i);
 		assert_in_range(links[0].source_port, 1031, 2099);
@@ -538,6 +584,8 @@ int main(void)
 		NAT_CASE(new_connection_on_a_used_port_avoids_a_draining_backend),
 		NAT_CASE(backend_that_is_down_or_gone_ends_its_connections),
 		FULLNAT_CASE(persistent_client_keeps_its_backend_while_any_connection_talks),
+		FULLNAT_CASE(shortcuts_end_with_their_connection),
+		NAT_CASE(busy_connection_is_not_idle_and_outlasts_a_shorter_timeout),
 		NAT_CASE(connection_waits_for_its_next_hop),
 		NAT_CASE(one_client_port_reaches_a_backend_by_two_addresses),
 		NAT_ONCE(flood_evicts_no_established_connection),
