@@ -3,7 +3,7 @@
 
 interfaces: [eth0]              # where the clients' packets arrive
 #hash_key: a secret             # the same on every balancer of a fleet
-#metrics: 127.0.0.1:9465        # Prometheus, at /metrics
+#metrics: 127.0.0.1:9465        # the status page, and Prometheus at /metrics
 
 services:
   - name: web
@@ -14,6 +14,8 @@ services:
       type: http
       port: 80
       path: /healthz
+      via: forward              # probe the way that clients go
+      on_down: keep             # a failed check resets no open connection
     backends:
       - 10.0.2.21
       - 10.0.2.22
@@ -27,4 +29,16 @@ services:
     health:
       type: dns
       query: example.org
+      via: forward
     backends: [10.0.2.31, 10.0.2.32]
+
+  - name: app
+    address: 192.0.2.11
+    port: 80
+    forward: fullnat            # needs nothing on the backends
+    health:
+      type: tcp
+    backends:
+      - 10.0.2.41:8080
+      - 10.0.2.41:8081
+      - {address: 10.0.2.49, port: 8080, backup: true}
