@@ -121,6 +121,7 @@ def test_a_standby_is_held_back_until_it_has_caught_up_or_is_alone(pair):
     lb1.daemon.send_signal(signal.SIGSTOP)
     lb2.start()
     assert lb2.http_status("/healthz", METRICS_PORT) == 503
+    assert lb2.http_status("/healthz/vrrp", METRICS_PORT) == 503
     assert "caught up" in lb2.ringlb("status").stdout
     lb1.daemon.send_signal(signal.SIGCONT)
     pair.wait_until_in_sync()
@@ -128,6 +129,25 @@ def test_a_standby_is_held_back_until_it_has_caught_up_or_is_alone(pair):
     lb2.forget_everything()
     pair.start(lb2)
     assert not peer(lb2)["connected"]
+
+
+def test_the_check_for_vrrp_fails_for_want_of_backends_only_if_a_peer_has_some(pair):
+    lb1, lb2 = pair.lab.balancers
+
+    def answers():
+        return [b.http_status(path, METRICS_PORT) for path in ("/healthz", "/healthz/vrrp")
+                for b in (lb1, lb2)]
+
+    pair.start()
+    for backend in pair.lab.backends[:3]:
+        pair.backend(lb1, "drain", backend)
+    wait_for(lambda: answers() == [503, 503, 200, 200], "both to stay for the open connections")
+    pair.reload(lb2, 4, announce={"table": 100})
+    wait_for(lambda: answers() == [503, 200, 503, 200], "lb1 to yield to the peer that has a backend")
+    lb2.ringlb("withdraw")
+    wait_for(lambda: answers() == [503, 503, 200, 503], "lb1 to be the last resort")
+    lb1.ip("link set eth0 down")
+    wait_for(lambda: answers() == [503] * 4, "lb1 to miss its link")
 
 
 def test_at_rest_and_in_a_syn_flood_only_keep_alives_are_sent(pair):
@@ -266,8 +286,5 @@ def test_a_stalled_peer_costs_bounded_memory_and_then_gets_everything_again(make
     wait_for(lambda: not peer(lb1)["in_sync"], "the stall to be seen")
     assert heap() - before < 6 << 20
     lb2.daemon.send_signal(signal.SIGCONT)
-    whole = 500000 - (1000000 - lb1.ask("status")["forwarded"])  # a busy veth drops frames
-    assert whole > 100000
-    wait_for(lambda: lb2.ask("status")["flows"] >= whole,
-             "the peer to have every record")
+    wait_for(lambda: lb2.ask("status")["flows"] == flood.flows, "the peer to have every record")
     wait_for(lb1.is_in_sync, "the peers to be in sync")

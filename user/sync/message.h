@@ -39,7 +39,7 @@ enum message_type {
 	MESSAGE_CONNECTIONS, /* NAT's records */
 	MESSAGE_BEHIND,      /* records have been left out: ask for all */
 	MESSAGE_CAUGHT_UP,   /* all records have been sent; the answer is the same */
-	MESSAGE_PING,        /* the answer is the same */
+	MESSAGE_PING,        /* a byte: whether it is ready for traffic. The answer has none */
 	/* From the side that listens. */
 	MESSAGE_WANT_TABLE,
 	MESSAGE_WANT_RECORDS,

@@ -103,6 +103,7 @@ bool receiver_take(struct peer *peer, enum message_type type, struct message *bo
 	if (type == MESSAGE_CONNECTIONS)
 		return records_take_connections(peer, body);
 	if (type == MESSAGE_PING) {
+		peer->in.ready = body->at < body->end && *body->at;
 		message_write(channel_output(peer->in.channel), type, NULL, 0);
 		return true;
 	}

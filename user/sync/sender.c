@@ -37,10 +37,13 @@ void sender_stop(struct peer *peer)
 
 void sender_ping(struct peer *peer)
 {
+	const struct sync_host *host = &peer->sync->host;
+
 	if (!peer->out.open || peer->out.ping_time)
 		return;
 	peer->out.ping_time = clock_now_ms();
-	message_write(channel_output(peer->out.channel), MESSAGE_PING, NULL, 0);
+	message_write(channel_output(peer->out.channel), MESSAGE_PING,
+		      &(uint8_t){ host->is_ready(host->context) }, 1);
 }
 
 static void start_scan(struct peer *peer)

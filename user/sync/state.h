@@ -84,7 +84,7 @@ struct receiver {
 	struct message_directory directory;
 	struct peer_service **services; /* CONFIG_MAX_SERVICES of them */
 	size_t member_count;
-	bool needs_records, caught_up;
+	bool needs_records, caught_up, ready;
 };
 
 struct peer {

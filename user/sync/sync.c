@@ -279,6 +279,7 @@ static void report_peer(const struct peer *peer, struct sync_peer_report *out)
 	memcpy(out->counts, peer->counts, sizeof(out->counts));
 	out->address = peer->address;
 	out->connected = peer_is_connected(peer);
+	out->ready = peer->in.ready;
 	out->lag_ms = waited > peer->out.lag_ms ? waited : peer->out.lag_ms;
 	out->in_sync = out->connected && peer->in.caught_up && peer->out.caught_up &&
 		       out->lag_ms < MOST_LAG_MS;

@@ -39,6 +39,8 @@ struct sync_host {
 	void (*refresh)(void *context);
 	/* Whether a backend still waits for its first verdict. */
 	bool (*awaits_verdicts)(void *context);
+	/* Whether this balancer should get traffic. */
+	bool (*is_ready)(void *context);
 };
 
 /* It is off until sync_configure(). NULL without memory. */
@@ -78,6 +80,7 @@ struct sync_peer_report {
 	struct address address;
 	bool connected; /* both ways */
 	bool in_sync;   /* each has all that the other knew a moment ago */
+	bool ready;     /* it should get traffic, by its own account */
 	uint32_t lag_ms;
 	bool differs[SYNC_DIFFERENCE_COUNT];
 	const char *problem; /* why it is not connected, or "" */

@@ -2,8 +2,10 @@
 #include "sync/sync.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "daemon/parts/sync_report.h"
+#include "daemon/parts/vrrp_check.h"
 #include "daemon/state.h"
 #include "sync/runtime_keys.h"
 
@@ -76,6 +78,15 @@ static bool awaits_verdicts(void *context)
 	return false;
 }
 
+static bool is_ready(void *context)
+{
+	const struct sync_part *part = context;
+	struct snapshot_source source = { 0 };
+
+	daemon_describe(part->daemon, &source);
+	return !snapshot_unready(&source);
+}
+
 static int reconfigure(struct daemon *daemon, void *self, const struct config *file,
 		       struct error *err)
 {
@@ -95,7 +106,8 @@ static int start(struct daemon *daemon, void *self, struct error *err)
 					.edit_runtime = edit_runtime,
 					.reconcile = reconcile,
 					.refresh = refresh,
-					.awaits_verdicts = awaits_verdicts };
+					.awaits_verdicts = awaits_verdicts,
+					.is_ready = is_ready };
 	struct sync_part *part = self;
 
 	part->daemon = daemon;
@@ -150,6 +162,19 @@ static void report(struct daemon *daemon, void *self, struct snapshot *snapshot)
 		sync_report_to(snapshot, &state, daemon->config);
 }
 
+static bool serve(struct daemon *daemon, void *self, struct evhttp_request *request,
+		  const char *path)
+{
+	const struct sync_part *part = self;
+	struct sync_report state;
+
+	if (strcmp(path, VRRP_CHECK_PATH) != 0)
+		return false;
+	sync_report(part->sync, &state);
+	vrrp_check_answer(daemon, &state, request);
+	return true;
+}
+
 static void stop(struct daemon *daemon, void *self)
 {
 	struct sync_part *part = self;
@@ -168,4 +193,5 @@ const struct part part_sync = { .size = sizeof(struct sync_part),
 				.applied = applied,
 				.unready = unready,
 				.report = report,
+				.serve = serve,
 				.stop = stop };

@@ -32,9 +32,9 @@ static json_t *peer_json(const struct sync_peer_report *peer)
 {
 	json_t *differs = json_array();
 	json_t *out =
-		json_pack("{s:s, s:b, s:b, s:f, s:o}", "address", ADDRESS_TEXT(&peer->address),
-			  "connected", peer->connected, "in_sync", peer->in_sync, "lag",
-			  peer->lag_ms / 1000.0, "differs", differs);
+		json_pack("{s:s, s:b, s:b, s:b, s:f, s:o}", "address", ADDRESS_TEXT(&peer->address),
+			  "connected", peer->connected, "in_sync", peer->in_sync, "ready",
+			  peer->ready, "lag", peer->lag_ms / 1000.0, "differs", differs);
 
 	for (size_t i = 0; out && i < SYNC_DIFFERENCE_COUNT; i++)
 		if (peer->differs[i])
