@@ -2,8 +2,10 @@
 
 import array
 import ctypes
+import errno
 import socket
 import struct
+import time
 
 from .addresses import SERVICE
 from .network import Lab
@@ -11,7 +13,7 @@ from .roles import Balancer
 
 SINK_MAC = "02:00:00:00:ff:ff"  # frames that a balancer sends to it go nowhere
 SYN, ACK = 0x02, 0x10
-BATCH, FRAME_SIZE = 500, 64
+BATCH, FRAME_SIZE, HEADER_SIZE = 500, 64, 64
 CLIENT_OFFSET, FLAGS_OFFSET = 26, 47
 FIRST_CLIENT = 0x0A800000  # 10.128.0.0
 
@@ -52,6 +54,18 @@ class Flood:
                 self._frames[CLIENT_OFFSET + byte::FRAME_SIZE] = array.array("B", clients[byte::4])
             for flags in packets:
                 self._frames[FLAGS_OFFSET::FRAME_SIZE] = array.array("B", [flags] * BATCH)
-                self._libc.sendmmsg(self._socket.fileno(),
-                                    ctypes.c_void_p(self._headers.buffer_info()[0]), count, 0)
+                self._send_frames(count)
         self.flows += flows
+
+    def _send_frames(self, count: int) -> None:
+        """Waits while the balancer's queue is full."""
+        sent = 0
+        while sent < count:
+            first = ctypes.c_void_p(self._headers.buffer_info()[0] + sent * HEADER_SIZE)
+            result = self._libc.sendmmsg(self._socket.fileno(), first, count - sent, 0)
+            if result >= 0:
+                sent += result
+            elif ctypes.get_errno() == errno.ENOBUFS:
+                time.sleep(0.0001)
+            else:
+                raise OSError(ctypes.get_errno(), "cannot send the flood")
