@@ -111,6 +111,10 @@ class Balancer(Host):
     def status(self) -> Any:
         return self.ringlb_json("status")
 
+    def watched_slots(self) -> int:
+        """Of the service that has the most."""
+        return max(int(s["watched_slots"]) for s in self.ask("status")["services"])
+
     def is_in_sync(self) -> bool:
         """With all of its peers."""
         return all(peer["in_sync"] for peer in self.ask("status")["sync"]["peers"])
