@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "dataplane/maps.h"
+#include "dataplane/parts.h"
 #include "dataplane/stored.h"
 #include "support/farm.h"
 
@@ -295,6 +296,32 @@ static void the_pinned_layout_is_that_of_version_1(void **state)
 		assert_int_equal(got[i], released[i]);
 }
 
+static void the_pinned_layout_has_what_version_2_added(void **state)
+{
+	const size_t got[] = {
+		offsetof(struct lb_header, program_digest),
+		offsetof(struct lb_header, words),
+		offsetof(struct lb_header, ingresses),
+		offsetof(struct lb_header, tracked),
+		offsetof(struct lb_index, words),
+		offsetof(struct lb_service, features),
+		offsetof(struct lb_service, words),
+		offsetof(struct lb_backend, port),
+		offsetof(struct lb_tally, opened),
+		sizeof(struct stored_part),
+		LB_FEATURE_PIECES,
+		LB_RETURNED,
+		LB_DROP_SEND_FAILED,
+		lb_quic_place(0x123456789abcdef0, 3, 1000),
+	};
+	const size_t released[] = { 65664, 65920, 66176, 74368, 16, 31, 96,
+				    28,    16,    16,    3,     5,  21, 831 };
+
+	assert_int_equal(LB_LAYOUT_VERSION, 2);
+	for (size_t i = 0; i < sizeof(got) / sizeof(*got); i++)
+		assert_int_equal(got[i], released[i]);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -309,6 +336,7 @@ int main(void)
 		FARM_CASE(with_no_usable_backend_drops_are_counted),
 		FARM_CASE(an_unknown_layout_is_refused_and_left_alone),
 		cmocka_unit_test(the_pinned_layout_is_that_of_version_1),
+		cmocka_unit_test(the_pinned_layout_has_what_version_2_added),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -55,7 +55,7 @@ def narrow_lab(make_module_lab):
     return lab
 
 
-def start_afresh(lab, services, far_mtu):
+def start_afresh(lab, services, far_mtu, **settings):
     lab.router.ip(f"link set br{FAR_SUBNET} mtu {far_mtu}")
     for daemon in lab.balancer.daemons:
         if daemon.running():
@@ -63,7 +63,7 @@ def start_afresh(lab, services, far_mtu):
     for host in (lab.client, lab.balancer):
         host.ip("route flush cache")
         host.run("ip", "-6", "route", "flush", "cache")
-    lab.balancer.start(services)
+    lab.balancer.start(services, **settings)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -87,6 +87,18 @@ def test_a_second_narrower_hop_is_learnt_too(narrow_lab):
         assert any(f"only {mtu} bytes" in text for text in lab.balancer.status()["warnings"])
 
 
+@pytest.mark.parametrize("family, prefix", [(4, "10.0.8.0/28"), (6, "2001:db8:8::/124")])
+def test_errors_reach_a_source_prefix_that_is_only_routed_here(make_lab, family, prefix):
+    lab = make_lab(backends=0, mtu=1600)
+    backend = lab.add_backend(FAR_SUBNET)
+    lab.serve_echo()
+    backend.ringlb("agent", "attach", "eth0", f"--address={SERVICE[4]}", f"--from={prefix}")
+    lab.router.ip(f"route add {prefix} via {lab.balancer.address[family]}")
+    start_afresh(lab, echo(lab.backends, family), 1500, source=prefix)
+    assert echo_bulk(lab.client, SERVICE[4]) == "web1"
+    assert lab.balancer.status()["narrow_paths"] == 1
+
+
 def test_an_error_that_no_probe_bears_out_changes_nothing(narrow_lab):
     lab, (backend,) = narrow_lab, narrow_lab.backends
     start_afresh(lab, echo(lab.backends), 1600)
@@ -108,22 +120,32 @@ def test_an_error_that_no_probe_bears_out_changes_nothing(narrow_lab):
     assert lab.balancer.status()["narrow_paths"] == 0
 
 
-@pytest.mark.parametrize("forward", ["ipip", "gue"])
-def test_ipv4_without_dont_fragment_is_sent_in_pieces(echo_lab, forward):
+@pytest.mark.parametrize("forward, family, mode", [("ipip", 4, "native"), ("gue", 6, "generic")])
+def test_ipv4_without_dont_fragment_is_sent_in_pieces(echo_lab, forward, family, mode):
     lab = echo_lab
     lab.client.sysctl({"net.ipv4.ip_no_pmtu_disc": 1})
-    lab.balancer.start(echo(lab.backends, 4 if forward == "ipip" else 6, forward=forward))
+    lab.balancer.start(echo(lab.backends, family, forward=forward), xdp_mode=mode)
     assert ask_udp(lab.client, SERVICE[4], payload=os.urandom(5000))
     assert lab.balancer.status()["sent_in_pieces"] == 3
     assert echo_bulk(lab.client, SERVICE[4], size=300000)
     assert lab.balancer.status()["sent_in_pieces"] > 200
 
 
-@pytest.mark.parametrize("keys", [{"mtu": 1380, "second_chance": True}, {"mtu": 1300}])
-def test_ipv6_works_through_a_tunnel_with_less_room_than_1280(echo_lab, keys):
-    lab, keys = echo_lab, dict(keys)
-    mtu = keys.pop("mtu")
-    lab.balancer.start(echo(lab.backends, 6, forward="gue", **keys), mtu=mtu)
+def test_without_a_daemon_what_needs_pieces_is_a_counted_drop(echo_lab):
+    lab = echo_lab
+    lab.client.sysctl({"net.ipv4.ip_no_pmtu_disc": 1})
+    lab.balancer.start(echo(lab.backends)).stop()
+    with pytest.raises(TimeoutError):
+        ask_udp(lab.client, SERVICE[4], payload=bytes(1472), timeout=0.2)
+    lab.balancer.start()
+    assert lab.balancer.status()["drops"]["too_big"] == 1
+    assert ask_udp(lab.client, SERVICE[4], payload=bytes(1472))
+
+
+@pytest.mark.parametrize("mtu, second_chance", [(1380, True), (1300, False)])
+def test_ipv6_works_through_a_tunnel_with_less_room_than_1280(echo_lab, mtu, second_chance):
+    lab = echo_lab
+    lab.balancer.start(echo(lab.backends, 6, forward="gue", second_chance=second_chance), mtu=mtu)
     assert echo_bulk(lab.client, SERVICE[6], size=300000)
     assert (lab.balancer.status()["sent_in_pieces"] > 0) == (mtu == 1300)
 
