@@ -94,8 +94,9 @@ static void write_reason(const struct probe *probe, const char *fault, char *out
 static void set_refusal(struct refusal *refusal, const struct probe_fault *fault)
 {
 	free(refusal->text);
-	*refusal = fault ? (struct refusal){ clock_now_ms(), fault->result, strdup(fault->text) }
-			 : (struct refusal){ 0 };
+	refusal->text = fault ? strdup(fault->text) : NULL;
+	refusal->result = fault ? fault->result : PROBE_PASSED;
+	refusal->at = clock_now_ms();
 }
 
 static const char *recent_refusal(const struct probe *probe)
@@ -154,7 +155,7 @@ static void finish(void *context, const struct probe_fault *outcome)
 	reason[0] = '\0';
 	if (result != PROBE_PASSED)
 		write_reason(probe, verdict->text, reason, sizeof(reason));
-	if (!probe_is_failure(result) && probe->target.refusal->text)
+	if ((result == PROBE_PASSED || result == PROBE_CUT_OFF) && probe->target.refusal->text)
 		set_refusal(probe->target.refusal, NULL);
 	probe_cancel(probe);
 	done(owner, result, reason);
