@@ -12,6 +12,8 @@ QUICK = {"interval": "100ms", "timeout": "200ms", "fall": 2, "port": CHECK_PORT}
 
 
 def echo(lab, health, family=4, **keys):
+    if keys.get("forward") == "fullnat":
+        keys["address"] = SERVICE[family]
     return [service("echo", ECHO_PORT, lab.backends, family, health=health, table_size=1009, **keys)]
 
 
@@ -76,9 +78,10 @@ def test_the_balancers_own_link_is_no_verdict(lab, via):
         wait_for(lambda: not any(b.get("reason") for b in rows(lab)), "the reasons to go")
 
 
-def test_a_network_that_fails_for_all_breaks_nothing(lab):
+@pytest.mark.parametrize("forward", ["ipip"])
+def test_a_network_that_fails_for_all_breaks_nothing(lab, forward):
     """Verdicts fall one by one and return one by one, while every client keeps sending."""
-    with connections(lab, {**QUICK, "rise": 5}) as pool:
+    with connections(lab, {**QUICK, "rise": 5}, forward=forward) as pool:
         with pool.chatting(pool.connections):
             # Only the checks are lost, so a flow that moved would be reset at once.
             block(lab.balancer, f"tcp sport {CHECK_PORT} drop")
@@ -86,6 +89,21 @@ def test_a_network_that_fails_for_all_breaks_nothing(lab):
             block(lab.balancer, "")
             wait_for_states(lab, "up", "up", "up")
         assert pool.check() == []
+
+
+@pytest.mark.parametrize("all_down", ["drop", "spread"])
+def test_the_first_backend_back_does_not_get_the_others_flows(lab, all_down):
+    with connections(lab, {**QUICK, "timeout": "1m"}, all_down=all_down) as pool:
+        for backend in lab.backends:
+            refuse_checks(backend)
+        wait_for_states(lab, "down", "down", "down")
+        # Their next probes stay under way, so they have not been tried again.
+        for backend in lab.backends[1:]:
+            block(backend, f"tcp dport {CHECK_PORT} drop")
+        block(lab.backends[0], "")
+        wait_for_states(lab, "up", "down", "down")
+        assert pool.check() == []
+        assert {ask_tcp(lab.client, SERVICE[4]) for _ in range(20)} == {"web1"}
 
 
 def test_after_a_failure_of_all_a_backend_that_is_still_dead_loses_its_flows(lab):
@@ -115,14 +133,27 @@ def test_on_down_keep_breaks_nothing(lab, failing, all_down):
         assert pool.check() == []
 
 
-@pytest.mark.parametrize("on_down, seconds", [("move", 0), ("2s", 2)])
-def test_flows_move_once_the_time_of_on_down_is_over(lab, on_down, seconds):
-    with connections(lab, {**QUICK, "on_down": on_down}) as pool:
+@pytest.mark.parametrize("forward", ["ipip", "fullnat"])
+@pytest.mark.parametrize("on_down, seconds", [("move", 0), ("1s", 1)])
+def test_flows_move_once_the_time_of_on_down_is_over(lab, on_down, seconds, forward):
+    with connections(lab, {**QUICK, "on_down": on_down}, forward=forward) as pool:
         began = time.monotonic()
         block(lab.backends[0], f"tcp dport {CHECK_PORT} drop")
         wait_for(pool.check, "a flow to move")
         assert time.monotonic() - began >= seconds
-        assert set(pool.check()) == {c for c in pool.connections if c.backend == "web1"}
+        own = {c for c in pool.connections if c.backend == "web1"}
+        wait_for(lambda: set(pool.check()) == own, "its flows to move, and no other")
+
+
+def test_a_restart_without_verdicts_moves_no_kept_flow(lab):
+    with connections(lab, {**QUICK, "timeout": "1m", "on_down": "keep"}) as pool:
+        refuse_checks(lab.backends[0])
+        wait_for_states(lab, "down", "up", "up")
+        lab.balancer.daemon.stop()
+        (lab.balancer.run_dir / "health.json").unlink()
+        block(lab.backends[0], f"tcp dport {CHECK_PORT} drop")
+        lab.balancer.start()
+        assert pool.check() == []
 
 
 def test_a_full_run_folder_leaves_no_stale_verdict(lab):

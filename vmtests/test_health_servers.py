@@ -61,7 +61,6 @@ def test_nat_services_are_probed_on_the_backends_ports_with_the_proxy_header(mak
     backend.wait_for_port(backend.spawn("haproxy", "-f", backend.write("haproxy.cfg", HAPROXY)), 8090)
     # As on a host that is no part of direct return.
     backend.ip(f"address del {SERVICE[4]}/32 dev lo")
-    lab.balancer.ip("address add 10.0.2.100/24 dev eth0")
 
     def case(ports, patterns, proxy=False, keys=None, **health):
         return {"backends": [f"{backend.address[4]}:{port}" for port in ports], **(keys or {}),
@@ -72,6 +71,7 @@ def test_nat_services_are_probed_on_the_backends_ports_with_the_proxy_header(mak
     services, expected = numbered({
         "own": case([8080, 8082], [None, "port 8082.*refused"], path="/who"),
         "nat": case([8080], [None], keys={"forward": "nat"}),
+        "own-address": case([8080], [None], keys={"address": lab.balancer.address[4], "forward": "nat"}),
         "shared": case([], [None], keys={**bare, "backend_port": 8080}),
         "given": case([8082], [None], port=8080),
         "lacking": case([8081, 8090], ["port 8081", "port 8090"]),
@@ -85,5 +85,7 @@ def test_nat_services_are_probed_on_the_backends_ports_with_the_proxy_header(mak
     }, forward="fullnat")
     lab.balancer.start(services, max_flows=1024, nat_source=["10.0.2.101", "10.0.2.100"])
     wait_for_reasons(lab.balancer, expected)
-    source = wait_for(log.read_text, "the access log").split()[0]
-    assert source == {"direct": lab.balancer.address[4], "forward": "10.0.2.100"}[via]
+    assert wait_for(log.read_text, "the access log").split()[0] == lab.balancer.address[4]
+    if via == "forward":
+        lab.balancer.ip("address add 10.0.2.100/24 dev eth0")
+        wait_for(lambda: "10.0.2.100 " in log.read_text(), "a probe from nat_source")

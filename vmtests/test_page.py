@@ -130,6 +130,21 @@ def test_it_shows_a_live_balancer_on_any_screen(lab, browser):
     assert browser.console() == []
 
 
+def test_it_shows_peers_and_both_directions_of_nat(lab, browser):
+    peer = lab.add_balancer()
+    services = [service("app", ECHO_PORT, [], address=SERVICE[4], forward="fullnat")]
+    services[0]["backends"] = [f"{lab.backends[0].address[4]}:{ECHO_PORT}"]
+    sync = {"peers": [lab.balancer.address[4], peer.address[4]], "key": "k" * 32}
+    browser.open(start(lab, services, sync=sync))
+    browser.wait_for_text("#peers li", f"{peer.address[4]} not connected")
+    peer.start(services, sync=sync, max_flows=4096)
+    assert re.search(r"lag \d+ ms in sync", browser.wait_for_text("#peers li", "in sync"))
+    with Pool(lab.client, SERVICE[4]) as pool, pool.chatting(pool.open(5)):
+        wait_for(lambda: re.search(r"[1-9][\d.]* \w? ?bits/s back", browser.texts(".rates")[0]), "replies")
+        browser.wait_for_text(ROW, "10.0.2.21:7 up 100.0% 1 5 ")
+    peer.daemon.stop()
+
+
 def test_it_says_when_the_daemon_is_gone_and_recovers(lab, browser):
     browser.emulate(1200, 900)
     browser.open(start(lab, ordinary(lab), announce={"table": 100}))

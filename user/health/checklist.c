@@ -143,6 +143,7 @@ static void inherit_verdict(const struct checklist *checklist,
 	check->verdict.since = before->verdict.since;
 	check->verdict.proven = before->verdict.health == HEALTH_UP;
 	check->evidence.down_at = before->evidence.down_at;
+	check->evidence.blamed_at = before->evidence.blamed_at;
 	verdict_set_reason(&check->verdict, before->verdict.reason);
 }
 
@@ -175,7 +176,8 @@ static int want_checks(struct checklist *checklist, const struct config_service 
 		}
 		check->wanted = true;
 		entry->members[entry->member_count++] = (struct checklist_member){
-			.check = check, .takes_flows = backend->weight && !backend->drain
+			.check = check,
+			.takes_flows = backend->weight && !backend->drain && !backend->guest
 		};
 	}
 	return 0;

@@ -28,7 +28,7 @@ static void note_outage(struct checklist_service *service, int64_t now)
 
 	for (size_t i = 0; has_nobody && i < service->member_count; i++)
 		has_nobody = !service->members[i].takes_flows ||
-			     service->members[i].check->verdict.health != HEALTH_UP;
+			     service->members[i].check->verdict.health == HEALTH_DOWN;
 	if (service->has_nobody && !has_nobody)
 		service->recovered_at = now;
 	service->has_nobody = has_nobody;
@@ -61,13 +61,13 @@ static enum open_flows judge(struct checklist_service *service, struct check *ch
 	struct evidence *evidence = &check->evidence;
 	bool down = check->verdict.health == HEALTH_DOWN;
 
-	if (!down && !check_is_cut_off(check))
-		return OPEN_FLOWS_MOVE;
-	if (is_to_blame(evidence, witness))
+	if ((down || check_is_cut_off(check)) && is_to_blame(evidence, witness))
 		evidence->blamed_at = evidence->last_failure;
+	/* Without a verdict, one that the last daemon left down stays down. */
 	if (!down)
-		return OPEN_FLOWS_MOVE;
-	if (service->has_nobody || !check->verdict.proven ||
+		return check->verdict.health == HEALTH_UNKNOWN ? OPEN_FLOWS_KEEP_ALL
+							       : OPEN_FLOWS_MOVE;
+	if (service->has_nobody || (!check->verdict.proven && evidence->answered) ||
 	    evidence->blamed_at > service->recovered_at)
 		return follow_on_down(service, evidence, now);
 	service->in_doubt = true;

@@ -120,12 +120,15 @@ static struct address choose_source(const struct forwarder *forwarder,
 				    const struct probe_target *target)
 {
 	const struct config *settings = &forwarder->settings;
-	bool translates = forward_mode(target->method->forward)->translates_source;
+	const struct forward_mode *mode = forward_mode(target->method->forward);
 
-	for (size_t i = 0; translates && i < settings->nat_source_count; i++)
+	for (size_t i = 0; mode->translates_source && i < settings->nat_source_count; i++)
 		if (settings->nat_sources[i].family == target->destination.family &&
 		    sockets_is_local(&settings->nat_sources[i]))
 			return settings->nat_sources[i];
+	/* No backend holds a NAT service's address, which may be this host's only one. */
+	if (mode->translates_destination)
+		return routes_source(forwarder->routes, &target->backend);
 	return routes_source_in(forwarder->routes, &target->backend, target->destination.family);
 }
 
