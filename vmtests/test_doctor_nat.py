@@ -93,14 +93,3 @@ def test_the_probe_leads_to_a_server_that_does_not_listen(site):
         assert named(faults(backend, *words)) == [("error", "server", backend.address[4])]
         with backend.listen(8080):
             assert faults(backend, *words) == []
-
-
-def test_a_change_of_mode_resets_no_backend(site):
-    balancer = site.balancer
-    balancer.start(echo(site, "fullnat"))
-    with Pool(site.client, SERVICE[4], 80) as pool:
-        with pool.chatting(pool.open(20), pause=0):
-            for mode in ["generic", "native"] * 5:
-                balancer.configure(echo(site, "fullnat"), xdp_mode=mode)
-                balancer.ask("reload")
-        assert pool.check() == []

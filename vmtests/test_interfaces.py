@@ -7,6 +7,7 @@ import pytest
 
 from lab import ECHO_PORT, FAMILIES, RINGLB, SERVICE, DatagramPool, Pool, ask_tcp, service, wait_for
 from lab.addresses import PREFIX_LENGTH
+from nat_site import NatSite
 
 VIRTUAL_MAC = "00:00:5e:00:01:07"
 
@@ -56,6 +57,34 @@ def test_a_change_of_mode_resets_no_connection(site):
                 assert attached(balancer) == [("eth0", mode)]
         assert pool.check() == []
     assert rules(balancer) == before
+
+
+def test_a_change_of_mode_resets_no_backend_under_fullnat(make_lab):
+    nat = NatSite(make_lab(backends=0), backends=1)
+    nat.start_echo()
+    nat.start(nat.services("echo", ECHO_PORT))
+    with Pool(nat.client, SERVICE[4]) as pool:
+        for address in SERVICE.values():
+            pool.open(10, address)
+        with pool.chatting(pool.connections, pause=0):
+            for mode in ["generic", "native"] * 5:
+                nat.configure(nat.services("echo", ECHO_PORT), xdp_mode=mode)
+                nat.balancer.ask("reload")
+        assert pool.check() == []
+
+
+def test_a_nat_balancer_with_only_its_inner_arm_is_not_ready(make_lab):
+    nat = NatSite(make_lab(backends=0), backends=1)
+    balancer = nat.balancer
+
+    def objection():
+        return balancer.ask("status").get("not_ready") or ""
+
+    nat.start(nat.services("echo", ECHO_PORT))
+    nat.lab.router.ip("link set lb1 down")
+    wait_for(lambda: "eth0 has no carrier" in objection(), "the loss of the outer arm")
+    balancer.ip("route replace default via 10.0.3.1")
+    wait_for(lambda: not objection(), "the other arm to count")
 
 
 def test_a_change_of_mode_that_cannot_be_covered_is_refused(site):

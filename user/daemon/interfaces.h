@@ -75,7 +75,7 @@ void interfaces_applied(struct interfaces *set);
 /* Call it about once a second. It puts back lost pins, and tries again what has failed. */
 void interfaces_tick(struct interfaces *set);
 
-/* False, with the reason, unless some attached interface has a link. */
+/* False, with the reason, unless some attached interface that may bring clients has a link. */
 bool interfaces_can_forward(const struct interfaces *set, struct error *why);
 /* routes_next_hop(), as seen from where the program is attached. */
 void interfaces_next_hop(const struct interfaces *set, const struct config *config,

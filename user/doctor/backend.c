@@ -13,14 +13,6 @@ enum {
 	ARP_NEVER = 8
 };
 
-struct address doctor_distant_client(int family)
-{
-	struct address address;
-
-	address_parse(family == AF_INET ? "198.51.100.1" : "3fff::1", &address);
-	return address;
-}
-
 static const struct nic *way_back(const struct backend_host *host,
 				  const struct expected_service *expected)
 {
@@ -257,7 +249,7 @@ void backend_check(struct backend_host *host, struct expected_service expected)
 
 	host->checked++;
 	if (!client_given)
-		expected.client = doctor_distant_client(expected.address.family);
+		expected.client = route_distant_client(expected.address.family);
 	if (forward_mode(expected.forward)->translates_destination) {
 		check_translated(host, &expected, client_given);
 		return;

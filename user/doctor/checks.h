@@ -70,8 +70,6 @@ void doctor_probe_replies(struct doctor *doctor);
 
 /* The most that is expected of a client, which is Ethernet's usual 1,500 bytes or less. */
 uint32_t doctor_largest_client_packet(const struct doctor *doctor);
-/* An address that is behind the default route, and is nobody's: one reserved for documentation. */
-struct address doctor_distant_client(int family);
 
 /* A tunnel's source as `--from` takes it: an address, or with host bits a prefix. */
 const char *doctor_source_text(const struct address *first, uint8_t host_bits,

@@ -10,8 +10,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "doctor/checks.h"
 #include "lib/clock.h"
+#include "net/route_query.h"
 
 enum {
 	ATTEMPTS = 4,
@@ -134,7 +134,7 @@ void echo_send_as_stranger(struct echo *echo, const struct echo_target *target)
 	if (*tap < 0)
 		*tap = socket(AF_PACKET, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC,
 			      htons(family == AF_INET ? ETH_P_IP : ETH_P_IPV6));
-	send_from(echo, target, doctor_distant_client(family), 0);
+	send_from(echo, target, route_distant_client(family), 0);
 }
 
 /* The target of the echo that starts at `offset`, if it is one of ours and of this type. */
@@ -172,7 +172,7 @@ static void take_tapped(struct echo *echo, bool ipv6, const uint8_t *packet, siz
 {
 	struct echo_target *target = target_at(echo, packet, size, ip_size(ipv6),
 					       ipv6 ? ICMP6_ECHO_REPLY : ICMP_ECHOREPLY);
-	const struct address stranger = doctor_distant_client(ipv6 ? AF_INET6 : AF_INET);
+	const struct address stranger = route_distant_client(ipv6 ? AF_INET6 : AF_INET);
 	size_t destination =
 		ipv6 ? offsetof(struct ip6_hdr, ip6_dst) : offsetof(struct iphdr, daddr);
 

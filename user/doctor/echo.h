@@ -32,7 +32,7 @@ struct echo_target *echo_add(struct echo *echo, const struct config_backend *bac
 
 /* `size` is that of the IP packet; 0 is the least. */
 void echo_send(struct echo *echo, const struct echo_target *target, uint32_t size);
-/* Sends from doctor_distant_client(), so that the answer takes the way to clients. */
+/* Sends from route_distant_client(), so that the answer takes the way to clients. */
 void echo_send_as_stranger(struct echo *echo, const struct echo_target *target);
 
 /* Has `send` ping each target that is not `settled`, and takes in answers until all are. After

@@ -16,6 +16,7 @@ enum {
 struct topic {
 	enum {
 		TOPIC_PATH,
+		TOPIC_LINK,
 		TOPIC_EGRESS,
 		TOPIC_REPLIES,
 		TOPIC_SOURCE,
@@ -45,15 +46,11 @@ static void report_problem(struct doctor *doctor, const struct config_service *s
 {
 	const char *address = ADDRESS_TEXT(&backend->address);
 	struct findings *out = &doctor->findings;
-	char link[ROUTES_TEXT_SIZE];
 	struct route route;
 
 	route_query_in(doctor->nics.socket, routes_vrf(doctor->routes, backend), &backend->address,
 		       &(struct address){ 0 }, &route);
-	if (routes_link_problem(doctor->routes, backend, link)) {
-		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
-		finding_fix(out, "ip -brief link  # then check that one's cable and switch port");
-	} else if (route.type == RTN_LOCAL) {
+	if (route.type == RTN_LOCAL) {
 		finding(out, LEVEL_ERROR, "route", address, "%s", problem);
 		finding_fix(out, "ringlb backend remove %s %s", SHELL_WORD(service->name),
 			    SHELL_WORD(BACKEND_TEXT(backend)));
@@ -188,6 +185,24 @@ static void check_given_source(struct survey *survey, const struct config_servic
 		    "ringlb reload  # after giving `source` another address");
 }
 
+/* True if the backend's link is dead, which is said once for all that are behind it. */
+static bool report_link(struct survey *survey, const struct config_backend *backend)
+{
+	struct doctor *doctor = survey->doctor;
+	char link[ROUTES_TEXT_SIZE];
+
+	if (!routes_link_problem(doctor->routes, backend, link))
+		return false;
+	if (is_news(survey, &(struct topic){ TOPIC_LINK, .numbers = { routes_device(doctor->routes,
+										    backend) } })) {
+		finding(&doctor->findings, LEVEL_ERROR, "route", ADDRESS_TEXT(&backend->address),
+			"%s, so no backend behind it can be reached", link);
+		finding_fix(&doctor->findings,
+			    "ip -brief link  # then check that one's cable and switch port");
+	}
+	return true;
+}
+
 static void check_backend(struct survey *survey, const struct config_service *service,
 			  const struct config_backend *backend)
 {
@@ -198,7 +213,7 @@ static void check_backend(struct survey *survey, const struct config_service *se
 	struct next_hop hop;
 
 	if (problem) {
-		if (is_news(survey, &path))
+		if (!report_link(survey, backend) && is_news(survey, &path))
 			report_problem(doctor, service, backend, problem);
 		survey->unresolved++;
 		return;

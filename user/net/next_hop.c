@@ -5,7 +5,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "lib/clock.h"
 #include "net/paths.h"
 #include "net/routes.h"
 
@@ -250,78 +249,4 @@ uint32_t routes_device(const struct routes *routes, const struct config_backend 
 	struct way way = find_way(routes_paths(routes), backend);
 
 	return way.exit ? way.exit->ifindex : 0;
-}
-
-static const struct path *find_path(const struct routes *routes,
-				    const struct config_backend *backend)
-{
-	return item_set_find(&routes_paths(routes)->set, &backend->address);
-}
-
-bool routes_is_on_link(const struct routes *routes, const struct config_backend *backend)
-{
-	const struct path *path = find_path(routes, backend);
-
-	return path && path->route.on_link;
-}
-
-struct address routes_source(const struct routes *routes, const struct config_backend *backend)
-{
-	const struct path *path = find_path(routes, backend);
-
-	return path ? path->source : (struct address){ 0 };
-}
-
-bool routes_source_is_replaced(const struct routes *routes, const struct config_backend *backend)
-{
-	const struct path *path = find_path(routes, backend);
-	const struct paths *paths = routes_paths(routes);
-	bool given =
-		backend->address.family == AF_INET ? paths->source4.family : paths->source6.family;
-
-	/* With `source`, the route is that for another sender, and the kernel's choice is unknown.
-	 */
-	return path && path->source.family &&
-	       (!address_equal(&path->source, &path->route.source) ||
-		(given && paths->sources.holds_service));
-}
-
-struct address routes_source_in(const struct routes *routes, const struct config_backend *backend,
-				int family)
-{
-	const struct paths *paths = routes_paths(routes);
-	const struct path *path = find_path(routes, backend);
-
-	if (!path)
-		return (struct address){ 0 };
-	if (path->source.family == family && !sources_is_service(&paths->sources, &path->source))
-		return path->source;
-	return sources_best(&paths->sources, &paths->devices, &path->route.exits[0], family);
-}
-
-bool routes_is_service(const struct routes *routes, const struct address *address)
-{
-	return sources_is_service(&routes_paths(routes)->sources, address);
-}
-
-uint32_t routes_vrf(const struct routes *routes, const struct config_backend *backend)
-{
-	const struct path *path = find_path(routes, backend);
-
-	return path ? path->route.vrf : 0;
-}
-
-const char *routes_link_problem(const struct routes *routes, const struct config_backend *backend,
-				char text[ROUTES_TEXT_SIZE])
-{
-	const struct path *path = find_path(routes, backend);
-
-	return path && paths_is_cut(routes_paths(routes), path, text) ? text : NULL;
-}
-
-int64_t routes_link_since(const struct routes *routes, const struct config_backend *backend)
-{
-	const struct path *path = find_path(routes, backend);
-
-	return !path ? 0 : path->cut ? clock_now_ms() : path->mended_at;
 }

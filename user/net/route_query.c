@@ -129,3 +129,11 @@ bool route_is_unanswered(const struct route *route)
 {
 	return route->error ? netlink_is_failure(route->error) : !route->type;
 }
+
+struct address route_distant_client(int family)
+{
+	struct address address;
+
+	address_parse(family == AF_INET ? "198.51.100.1" : "3fff::1", &address);
+	return address;
+}

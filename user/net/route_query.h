@@ -36,3 +36,6 @@ void route_query_in(struct mnl_socket *socket, uint32_t vrf, const struct addres
 
 /* True if the question itself failed, which says nothing about the route. */
 bool route_is_unanswered(const struct route *route);
+
+/* An address that is behind the default route, and is nobody's: one reserved for documentation. */
+struct address route_distant_client(int family);

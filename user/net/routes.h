@@ -4,7 +4,7 @@
  * neighbours on those routes, since no ordinary traffic does that for it.
  *
  * The copy follows the kernel's notices, and slow rounds catch what the kernel does not announce.
- * Every question below is answered from memory, so it is cheap and cannot fail. */
+ * Questions about backends are answered from memory, so they are cheap and cannot fail. */
 #pragma once
 
 #include <event2/event.h>
@@ -85,6 +85,9 @@ const struct item_set *routes_fresh_devices(struct routes *routes);
 const struct item_set *routes_devices(const struct routes *routes);
 /* For questions that must not fail for lack of descriptors. */
 struct mnl_socket *routes_socket(const struct routes *routes);
+/* Whether a default route of either family leaves through the device. This one asks the kernel, and
+ * says yes if that fails. */
+bool routes_default_leaves_by(const struct routes *routes, uint32_t ifindex);
 /* Names the attached interfaces, whose VRFs count as those of the file's interfaces do, and has
  * `changed` called. */
 void routes_set_attached(struct routes *routes, const uint32_t *ifindexes, size_t count);
