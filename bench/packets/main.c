@@ -9,6 +9,7 @@
 
 #include "balancer.h"
 #include "baseline.h"
+#include "nat.h"
 #include "race.h"
 #include "two_cpus.h"
 
@@ -71,6 +72,7 @@ int main(int argc, char **argv)
 	for (size_t i = 0; i < bench_case_count; i++)
 		if (report_wants(bench_cases[i].title))
 			run_case(&bench_cases[i]);
+	nat_cases_run();
 	report_end();
 	for (size_t i = 0; two_cpus && report_wants("Two CPUs") && i < bench_case_count; i++)
 		if (bench_cases[i].two_cpus)
