@@ -1,27 +1,29 @@
-/* Open addressing with linear probing. A key's upper bits give its place, and it is in the sample
- * while its lowest `halvings` bits are zero. */
+/* A flow is in the sample while the lowest `halvings` bits of its key are zero. */
 #include "replay/flows.h"
 
 #include <stdlib.h>
 #include <xxhash.h>
 
-enum {
-	CAPACITY = FLOWS_EXACT * 4 / 3
-};
+#include "lib/item_set.h"
 
 struct flows {
-	size_t count;
+	struct item_set set;
 	unsigned int halvings;
-	struct flow entries[CAPACITY];
 };
 
 struct flows *flows_new(void)
 {
-	return calloc(1, sizeof(struct flows));
+	struct flows *flows = calloc(1, sizeof(*flows));
+
+	if (flows)
+		flows->set.key_size = sizeof(uint64_t);
+	return flows;
 }
 
 void flows_free(struct flows *flows)
 {
+	if (flows)
+		item_set_clear(&flows->set, free);
 	free(flows);
 }
 
@@ -35,56 +37,28 @@ static bool in_sample(const struct flows *flows, uint64_t key)
 	return !(key & (flows_weight(flows) - 1));
 }
 
-/* Never zero, which marks a free entry. */
-static uint64_t key_of(const struct packet *packet)
+static bool keep_if_sampled(void *item, void *flows)
 {
-	return XXH3_64bits(&packet->flow, sizeof(packet->flow)) ?: 1;
+	if (in_sample(flows, ((const struct flow *)item)->key))
+		return true;
+	free(item);
+	return false;
 }
 
-static struct flow *probe(struct flows *flows, uint64_t key)
-{
-	size_t at = (key >> 32) * CAPACITY >> 32;
-
-	while (flows->entries[at].key && flows->entries[at].key != key)
-		at = (at + 1) % CAPACITY;
-	return &flows->entries[at];
-}
-
-/* Starting at a free entry, each survivor is put back at or before its old place, and no later gap
- * can cut it off. */
-static void halve(struct flows *flows)
-{
-	size_t start = probe(flows, 0) - flows->entries;
-
-	flows->halvings++;
-	for (size_t i = 1; i < CAPACITY; i++) {
-		struct flow *entry = &flows->entries[(start + i) % CAPACITY], flow = *entry;
-
-		if (!flow.key)
-			continue;
-		*entry = (struct flow){ 0 };
-		if (in_sample(flows, flow.key))
-			*probe(flows, flow.key) = flow;
-		else
-			flows->count--;
-	}
-}
-
+/* Running out of memory halves the sample too. */
 struct flow *flows_find(struct flows *flows, const struct packet *packet, bool add)
 {
-	uint64_t key = key_of(packet);
+	uint64_t key = XXH3_64bits(&packet->flow, sizeof(packet->flow));
 
 	while (in_sample(flows, key)) {
-		struct flow *flow = probe(flows, key);
+		struct flow *flow = add && flows->set.count < FLOWS_EXACT
+					    ? item_set_obtain(&flows->set, &key, sizeof(*flow))
+					    : item_set_find(&flows->set, &key);
 
-		if (flow->key || !add)
-			return flow->key ? flow : NULL;
-		if (flows->count < FLOWS_EXACT) {
-			flows->count++;
-			flow->key = key;
+		if (flow || !add || !flows->set.count)
 			return flow;
-		}
-		halve(flows);
+		flows->halvings++;
+		item_set_retain(&flows->set, keep_if_sampled, flows);
 	}
 	return NULL;
 }

@@ -1,4 +1,4 @@
-/* Remembers where each flow of a replay went, in fixed memory. Up to FLOWS_EXACT flows it follows
+/* Remembers where each flow of a replay went, in bounded memory. Up to FLOWS_EXACT flows it follows
  * them all. Each time it is full it keeps a random half, which then counts double. */
 #pragma once
 
