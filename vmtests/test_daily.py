@@ -108,7 +108,7 @@ def test_a_block_holds_through_a_restart_until_it_is_lifted_or_expires(site, bal
     balancer.ringlb("unblock", "10.0.1.0/24")
     assert is_served(site) and balancer.ringlb("blocks").stdout == ""
 
-    balancer.ringlb("block", client, "--for", "1h")
+    balancer.ringlb("block", f"::ffff:{client}", "--for", "1h")
     assert 3500 < blocks(balancer)[0]["left"] <= 3600 and not is_served(site)
     balancer.ringlb("block", client, "--for", "200ms")
     wait_for(lambda: is_served(site), "the block to expire")

@@ -50,7 +50,7 @@ static void print_flows(const json_t *status)
 	if (json_field_number(status, "persistent_clients"))
 		printf(", and %lld persistent clients",
 		       json_field_number(status, "persistent_clients"));
-	printf(", of %lld\n", json_field_number(status, "max_flows"));
+	printf("; the table is sized for %lld\n", json_field_number(status, "max_flows"));
 	if (json_field_number(status, "flow_table_full") ||
 	    json_field_number(overload, "displaced") || json_field_number(overload, "shed"))
 		printf("Overload   %lld records gave way, %lld first packets went unrecorded; %lld "

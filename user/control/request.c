@@ -64,6 +64,18 @@ static int read_backend(const char *text, struct request *out, struct error *err
 	return result;
 }
 
+/* A server on a dual-stack socket logs an IPv4 client as ::ffff:a.b.c.d. */
+static bool read_prefix(const char *text, struct prefix *out)
+{
+	const int mapped_bits = 96;
+
+	if (address_parse_prefix(text, out))
+		return false;
+	if (out->length >= mapped_bits && address_unmap(&out->address))
+		out->length -= mapped_bits;
+	return true;
+}
+
 static int require(bool holds, const char *key, const char *expected, struct error *err)
 {
 	return holds ? 0 : error_set(err, -EINVAL, "the %s is not %s", key, expected);
@@ -87,8 +99,8 @@ static int read_field(enum request_field field, const char *key, const json_t *v
 	case FIELD_CLIENT:
 		return read_client(text, &out->client, err);
 	case FIELD_PREFIX:
-		return require(!address_parse_prefix(text, &out->prefix), key,
-			       "an address or a network", err);
+		return require(read_prefix(text, &out->prefix), key, "an address or a network",
+			       err);
 	case FIELD_BACKUP:
 	case FIELD_ALL:
 		*(field == FIELD_ALL ? &out->all : &out->backup) = json_is_true(value);

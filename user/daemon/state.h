@@ -75,8 +75,8 @@ void daemon_on_change(void *daemon);
  * `unsaved` is left empty, or says why they are in force without being on file. */
 int daemon_set_overrides(struct daemon *daemon, json_t *overrides, struct config *next,
 			 struct error *unsaved, struct error *err);
-/* The same for all runtime changes, which it checks first. The blocks may be in force after a
- * failure. */
+/* The same for all that a peer has changed, which it checks first. The blocks may be in force after
+ * a failure. */
 int daemon_set_runtime(struct daemon *daemon, json_t *overrides, json_t *blocks, struct error *err);
 
 /* parts/blocks.c. The same for blocks. */

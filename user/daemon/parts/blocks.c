@@ -18,7 +18,8 @@
 #include "lib/text.h"
 
 enum {
-	KEY_SIZE = PREFIX_TEXT_SIZE + CONFIG_NAME_SIZE
+	KEY_SIZE = PREFIX_TEXT_SIZE + CONFIG_NAME_SIZE,
+	LONG_BLOCK_MS = 60000,
 };
 
 struct blocks {
@@ -208,10 +209,22 @@ static int change(struct daemon *daemon, json_t *blocks, const struct request *r
 	return 0;
 }
 
+/* A long block ends on a whole second, since many of those are written out much faster. */
+static json_t *entry_for(int64_t milliseconds)
+{
+	double until = unix_time() + (double)milliseconds / 1e3;
+
+	if (!milliseconds)
+		return json_object();
+	return json_pack("{so}", "until",
+			 milliseconds < LONG_BLOCK_MS ? json_real(until)
+						      : json_integer((json_int_t)until));
+}
+
 int request_block(struct daemon *daemon, const struct request *request, struct control_reply *reply,
 		  struct error *err)
 {
-	json_t *blocks, *entry;
+	json_t *blocks;
 	char key[KEY_SIZE];
 
 	if (*request->service && !config_find_service(daemon->config, request->service))
@@ -223,11 +236,8 @@ int request_block(struct daemon *daemon, const struct request *request, struct c
 				 "there are %d blocks, which is the limit; put lasting ones in a "
 				 "`deny_file`",
 				 GUARD_MAX_BLOCKS);
-	entry = request->milliseconds ? json_pack("{sf}", "until",
-						  unix_time() + (double)request->milliseconds / 1e3)
-				      : json_object();
 	blocks = json_copy(daemon->blocks);
-	json_object_set_new(blocks, key, entry);
+	json_object_set_new(blocks, key, entry_for(request->milliseconds));
 	return change(daemon, blocks, request, reply, err);
 }
 

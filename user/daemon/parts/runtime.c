@@ -3,7 +3,12 @@
 
 #include "daemon/metrics/exposition.h"
 #include "daemon/state.h"
+#include "lib/log.h"
 #include "lib/state_file.h"
+
+enum {
+	MOST_LOGGED = 20
+};
 
 static bool is_sound(json_t *state)
 {
@@ -57,18 +62,50 @@ int daemon_set_overrides(struct daemon *daemon, json_t *overrides, struct config
 	return 0;
 }
 
-int daemon_set_runtime(struct daemon *daemon, json_t *overrides, json_t *blocks, struct error *err)
+/* Logs the first few keys of `one` that `other` lacks, or with `changed` has otherwise. */
+static void log_keys(const char *what, json_t *one, const json_t *other, bool changed)
+{
+	size_t count = 0;
+	const char *key;
+	json_t *value;
+
+	json_object_foreach(one, key, value) {
+		const json_t *twin = json_object_get(other, key);
+
+		if ((!twin || (changed && !json_equal(value, twin))) && ++count <= MOST_LOGGED)
+			log_event(LOG_NOTICE, "from a peer: %s %s", what, key);
+	}
+	if (count > MOST_LOGGED)
+		log_event(LOG_NOTICE, "from a peer: %zu more of those", count - MOST_LOGGED);
+}
+
+static int take_blocks(struct daemon *daemon, json_t *blocks, struct error *err)
 {
 	struct error logged;
-	int result = 0;
 
+	if (json_equal(blocks, daemon->blocks))
+		return 0;
+	log_keys("block", blocks, daemon->blocks, true);
+	log_keys("unblock", daemon->blocks, blocks, false);
+	return daemon_set_blocks(daemon, blocks, &logged, err);
+}
+
+static int take_overrides(struct daemon *daemon, json_t *overrides, struct error *err)
+{
+	struct error logged;
+
+	if (json_equal(overrides, daemon->overrides))
+		return 0;
+	log_keys("changes to the backends of service", overrides, daemon->overrides, true);
+	log_keys("backend reset", daemon->overrides, overrides, false);
+	return daemon_set_overrides(daemon, overrides, NULL, &logged, err);
+}
+
+int daemon_set_runtime(struct daemon *daemon, json_t *overrides, json_t *blocks, struct error *err)
+{
 	if (!overrides_are_sound(overrides) || !daemon_blocks_are_sound(blocks))
 		return error_set(err, -EINVAL, "the runtime changes are malformed, or too many");
-	if (!json_equal(blocks, daemon->blocks))
-		result = daemon_set_blocks(daemon, blocks, &logged, err);
-	if (!result && !json_equal(overrides, daemon->overrides))
-		result = daemon_set_overrides(daemon, overrides, NULL, &logged, err);
-	return result;
+	return take_blocks(daemon, blocks, err) ?: take_overrides(daemon, overrides, err);
 }
 
 static void report(struct daemon *daemon, void *self, struct snapshot *snapshot)
