@@ -71,6 +71,23 @@ def test_removed_folders_are_put_back_with_all_that_they_held(echo_lab):
         assert state(balancer, WEB1) == "draining" and pool.check() == []
 
 
+def test_a_reload_or_a_stop_right_after_the_removal_loses_nothing(echo_lab):
+    lab, balancer = echo_lab, echo_lab.balancer
+    services = echo(lab, forward="fullnat", address=SERVICE[4])
+    balancer.start(services, max_flows=10000)
+    with Pool(lab.client, SERVICE[4]) as pool:
+        pool.open(30)
+        balancer.configure(services, max_flows=20000)
+        shutil.rmtree(balancer.pin_dir)
+        balancer.ask("reload")
+        balancer.ask("backend drain", service="echo", address=WEB1)
+        shutil.rmtree(balancer.pin_dir)
+        shutil.rmtree(balancer.run_dir)
+        assert balancer.daemon.stop() == 0 and pool.check() == []
+        balancer.start()
+        assert state(balancer, WEB1) == "draining" and pool.check() == []
+
+
 @pytest.mark.parametrize("name, damage", [
     ("overrides.json", lambda text: text[:-9]),
     ("overrides.json", lambda text: text.replace("true", "[]")),

@@ -215,6 +215,7 @@ static void serve(struct loop *loop)
 	control_start(loop->daemon.control);
 	notify_ready();
 	event_base_dispatch(loop->daemon.base);
+	daemon_mend_folders(&loop->daemon);
 	notify_stopping();
 	log_event(LOG_NOTICE, "stopping; forwarding goes on until `ringlb detach`");
 }

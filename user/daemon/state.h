@@ -84,6 +84,10 @@ int daemon_set_blocks(struct daemon *daemon, json_t *blocks, struct error *unsav
 		      struct error *err);
 bool daemon_blocks_are_sound(json_t *blocks);
 
+/* parts/folders.c. Puts back the folders and pins at once, for what cannot wait for the next
+ * second. */
+void daemon_mend_folders(struct daemon *daemon);
+
 /* parts/fleet.c */
 
 /* Lets second chance learn the fleet's earlier memberships. */

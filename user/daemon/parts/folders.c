@@ -30,6 +30,15 @@ static int mend_pin_folder(struct daemon *daemon, struct error *err)
 	return result < 0 ? result : 0;
 }
 
+void daemon_mend_folders(struct daemon *daemon)
+{
+	struct error left_to_the_next_tick;
+
+	mend_pin_folder(daemon, &left_to_the_next_tick);
+	interfaces_tick(&daemon->interfaces);
+	folders_mend_run(daemon->options.run_dir, &daemon->locks, &left_to_the_next_tick);
+}
+
 static bool tick(struct daemon *daemon, void *self)
 {
 	struct folders *folders = self;

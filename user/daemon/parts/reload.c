@@ -104,6 +104,7 @@ int daemon_reload(struct daemon *daemon, struct control_reply *reply, struct err
 	int result;
 
 	notify_reloading();
+	daemon_mend_folders(daemon);
 	result = load_and_switch(daemon, reply, err);
 	reloads->count++;
 	reloads->failures += result != 0;
