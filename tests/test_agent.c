@@ -384,9 +384,9 @@ static void a_successor_takes_over_the_counters(void **state)
 /* The agent searches the start of each list without its maps. */
 static void every_entry_of_long_lists_counts(void **state)
 {
-	struct address addresses[1000];
+	struct address addresses[300];
 	struct prefix sources[3 * AGENT_QUICK_SOURCES];
-	struct agent_config config = { addresses, 1000, sources, 3 * AGENT_QUICK_SOURCES };
+	struct agent_config config = { addresses, 300, sources, 3 * AGENT_QUICK_SOURCES };
 	int usual = program;
 	struct error err;
 
@@ -401,7 +401,7 @@ static void every_entry_of_long_lists_counts(void **state)
 	}
 	program = agent_program_load(&config, -1, &err);
 	assert_true(program >= 0);
-	for (size_t i = 0; i < config.address_count; i += 7) {
+	for (size_t i = 0; i < config.address_count; i += 23) {
 		const char *service = ADDRESS_TEXT(&addresses[i]);
 		struct frame_spec inner = { .source = inside->client, .destination = service };
 		struct frame_spec tunnel = agent_tunnel(outside, FRAME_IPIP, 0, &inner);

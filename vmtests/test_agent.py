@@ -163,6 +163,7 @@ def test_setup_removes_only_its_own_addresses_and_says_what_went(backend):
     tunnels = "interfaces: [eth0]\nfrom: [10.0.2.0/24]\n"
     backend.ringlb("agent", "setup", "-c", backend.write(
         "agent.yaml", f"address: [{SERVICE[4]}, 192.0.2.77, '2001:db8::77']\ngue_port: 7000\n{tunnels}"))
+    assert backend.ringlb_json("agent", "setup", "-c", backend.folder / "agent.yaml")["interfaces"] == agents(backend)
     said = backend.ringlb("agent", "setup", "-c",
                           backend.write("agent.yaml", f"address: 192.0.2.78\n{tunnels}")).stderr
     assert set(addresses_on_lo(backend)) == {*SERVICE.values(), "192.0.2.78"}

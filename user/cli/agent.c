@@ -22,6 +22,14 @@ static const struct cli_option port_option = { "gue-port", 0, "PORT",
 static const struct cli_option file_option = { "config", 'c', "FILE",
 					       "the backend's file (" AGENT_FILE_DEFAULT_PATH ")" };
 
+static int print_agents(const struct cli_args *args, const char *interface);
+
+/* With --json, a command that has succeeded prints what `agent status` does. */
+static int finish(const struct cli_args *args, int status)
+{
+	return status || !cli_has(args, &cli_json_option) ? status : print_agents(args, NULL);
+}
+
 static int add_source(const struct cli_args *args, const char *text, struct agent_config *config)
 {
 	if (!address_parse_prefix(text, &config->sources[config->source_count++]))
@@ -140,7 +148,7 @@ static int run_attach(const struct cli_args *args)
 	for (size_t i = 0; !status && i < config.address_count; i++)
 		warn_unless_local(&config.addresses[i]);
 	agent_config_free(&config);
-	return status;
+	return finish(args, status);
 }
 
 static void tell_removal(const struct address *address)
@@ -179,14 +187,15 @@ static int run_setup(const struct cli_args *args)
 		agent_file_load(path, &file, &err) ? cli_fail("%s", err.text) : set_up(args, &file);
 
 	agent_file_free(&file);
-	return status;
+	return finish(args, status);
 }
 
 static int run_detach(const struct cli_args *args)
 {
 	struct error err;
 
-	return agent_detach(args->pin_dir, args->operands[0], &err) ? cli_fail("%s", err.text) : 0;
+	return agent_detach(args->pin_dir, args->operands[0], &err) ? cli_fail("%s", err.text)
+								    : finish(args, 0);
 }
 
 static json_t *describe(const char *interface, const struct agent_report *report)
@@ -269,13 +278,13 @@ static void print_agent(json_t *agent)
 		printf("  %-14s %lld\n", outcome, json_integer_value(packets));
 }
 
-static int run_status(const struct cli_args *args)
+static int print_agents(const struct cli_args *args, const char *interface)
 {
 	json_t *agents = json_array();
 	struct error err;
 
-	if (args->operand_count ? add_interface(args->pin_dir, args->operands[0], agents, &err)
-				: add_every_interface(args->pin_dir, agents, &err)) {
+	if (interface ? add_interface(args->pin_dir, interface, agents, &err)
+		      : add_every_interface(args->pin_dir, agents, &err)) {
 		json_decref(agents);
 		return cli_fail("%s", err.text);
 	}
@@ -289,6 +298,11 @@ static int run_status(const struct cli_args *args)
 	return 0;
 }
 
+static int run_status(const struct cli_args *args)
+{
+	return print_agents(args, args->operand_count ? args->operands[0] : NULL);
+}
+
 const struct cli_command command_agent_setup = {
 	.name = "agent setup",
 	.summary = "On a backend, set up all that direct return needs, from a file",
@@ -297,7 +311,7 @@ const struct cli_command command_agent_setup = {
 		   "attaches the agent to the file's interfaces. Run it again after a change of "
 		   "the file.\n"
 		   "The unit ringlb-agent.service runs it at boot.",
-	.options = (const struct cli_option *const[]){ &file_option, NULL },
+	.options = (const struct cli_option *const[]){ &file_option, &cli_json_option, NULL },
 	.run = run_setup,
 };
 
@@ -313,7 +327,7 @@ const struct cli_command command_agent_attach = {
 		"--address. No process stays. Run it again to change the lists or to upgrade: no\n"
 		"packet is lost, and the counters go on.",
 	.options = (const struct cli_option *const[]){ &address_option, &from_option, &port_option,
-						       NULL },
+						       &cli_json_option, NULL },
 	.run = run_attach,
 };
 
@@ -323,6 +337,7 @@ const struct cli_command command_agent_detach = {
 	.least = 1,
 	.most = 1,
 	.summary = "On a backend, stop unwrapping",
+	.options = cli_json_only,
 	.run = run_detach,
 };
 
