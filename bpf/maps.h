@@ -15,8 +15,10 @@
 #include "outcome.h"
 
 /* A step that is not inlined is global: the verifier then checks it once, not once for every path
- * that leads to it. It must test its pointer arguments, which the verifier takes to be nullable. */
-#define LB_STEP __attribute__((noinline)) int
+ * that leads to it. It must test its pointer arguments, which the verifier takes to be nullable.
+ * It is weak so that clang passes even the arguments that it does not use, as the verifier demands.
+ */
+#define LB_STEP __attribute__((noinline, weak)) int
 
 /* Stops clang from testing one copy of a value and using another, whose bounds are unknown. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
