@@ -1,10 +1,9 @@
 /* Prints the daemon's status for people. */
 #include <stdio.h>
 #include <string.h>
-#include <time.h>
 
 #include "cli/commands.h"
-#include "cli/drain_wait.h"
+#include "cli/status_service.h"
 #include "lib/text.h"
 
 static void print_interfaces(const json_t *status)
@@ -48,8 +47,9 @@ static void print_flows(const json_t *status)
 	printf("Flows      %lld open and %lld closing on record",
 	       json_field_number(status, "open_flows"), json_field_number(status, "closing_flows"));
 	if (json_field_number(status, "persistent_clients"))
-		printf(", and %lld persistent clients",
-		       json_field_number(status, "persistent_clients"));
+		printf(", and %lld persistent client%s",
+		       json_field_number(status, "persistent_clients"),
+		       plural(json_field_number(status, "persistent_clients")));
 	printf("; the table is sized for %lld\n", json_field_number(status, "max_flows"));
 	if (json_field_number(status, "flow_table_full") ||
 	    json_field_number(overload, "displaced") || json_field_number(overload, "shed"))
@@ -77,37 +77,19 @@ static void print_overrides(const json_t *status, const char *only)
 	size_t i;
 
 	if (json_field_number(status, "runtime_changes"))
-		printf("Changed    %lld backend(s) at run time; `ringlb backend reset [SERVICE "
+		printf("Changed    %lld backend%s at run time; `ringlb backend reset [SERVICE "
 		       "[ADDRESS]]` returns to the file\n",
-		       json_field_number(status, "runtime_changes"));
+		       json_field_number(status, "runtime_changes"),
+		       plural(json_field_number(status, "runtime_changes")));
 	json_array_foreach(json_object_get(status, "overrides"), i, note)
 		if (!only || !strcmp(only, json_field_text(note, "service")))
 			printf("           %s %s: %s\n", json_field_text(note, "service"),
 			       json_field_text(note, "backend"), json_field_text(note, "effect"));
 }
 
-/* Prints each guard that is set, after a comma or the first time after `lead`. */
-static bool print_guards(const json_t *guards, const char *lead)
-{
-	const json_t *limit = json_object_get(guards, "rate_limit");
-	const char *first = lead;
-
-	for (const char *const *list = (const char *const[]){ "allow", "deny", NULL }; *list;
-	     list++)
-		if (json_object_get(guards, *list)) {
-			printf("%s%s %lld network%s", lead, *list, json_field_number(guards, *list),
-			       plural(json_field_number(guards, *list)));
-			lead = ", ";
-		}
-	if (limit)
-		printf("%s%lld new flows a second for each client, in bursts of %lld", lead,
-		       json_field_number(limit, "new_flows"), json_field_number(limit, "burst"));
-	return limit || lead != first;
-}
-
 static void print_denials(const json_t *status)
 {
-	if (print_guards(json_object_get(status, "guards"), "Guards     "))
+	if (status_print_guards(json_object_get(status, "guards"), "Guards     "))
 		putchar('\n');
 	if (json_field_number(status, "blocks"))
 		printf("Blocks     %lld; `ringlb blocks` lists them\n",
@@ -161,108 +143,6 @@ static void print_fleet(const json_t *status)
 		printf("           %s\n", json_string_value(item));
 }
 
-static void print_matches(const json_t *service)
-{
-	const json_t *item;
-	size_t i;
-
-	json_array_foreach(json_object_get(service, "addresses"), i, item)
-		printf("%s%s", i ? ", " : "  ", json_string_value(item));
-	json_array_foreach(json_object_get(service, "protocols"), i, item)
-		printf("%s%s", i ? "+" : "  ", json_string_value(item));
-	json_array_foreach(json_object_get(service, "ports"), i, item) {
-		json_int_t first = json_integer_value(json_array_get(item, 0));
-		json_int_t last = json_integer_value(json_array_get(item, 1));
-
-		printf("%s%lld", i ? "," : " ", first);
-		if (last != first)
-			printf("-%lld", last);
-	}
-}
-
-static void print_drain(const json_t *outlook)
-{
-	if (!strcmp(json_field_text(outlook, "waits_for"), "nothing"))
-		printf("  empty");
-	else if (outlook)
-		printf("  waits for %s", DRAIN_TEXT(outlook));
-	if (json_field_number(outlook, "left"))
-		printf(" (%s if silent)", SECONDS_TEXT(json_field_number(outlook, "left")));
-}
-
-static void print_notes(const json_t *backend)
-{
-	time_t since = json_field_number(backend, "since");
-	char when[32];
-
-	if (json_object_get(backend, "backup"))
-		printf("  backup");
-	if (json_object_get(backend, "guest"))
-		printf("  only a peer lists it");
-	if (*json_field_text(backend, "name"))
-		printf("  %s", json_field_text(backend, "name"));
-	if (*json_field_text(backend, "reason")) {
-		printf("  %s", json_field_text(backend, "reason"));
-		if (since && !json_is_true(json_object_get(backend, "healthy")) &&
-		    strftime(when, sizeof(when), "%F %T", localtime(&since)))
-			printf(", since %s", when);
-	}
-	if (!strstr(json_field_text(backend, "reason"),
-		    json_field_text(backend, "next_hop_problem")))
-		printf("  (%s)", json_field_text(backend, "next_hop_problem"));
-}
-
-static void print_backend(const json_t *backend, int width)
-{
-	printf("  %-*s  %-8s %6lld %7lld %8lld %13lld %16lld", width, BACKEND_LABEL(backend),
-	       json_field_text(backend, "state"), json_field_number(backend, "weight"),
-	       json_field_number(backend, "slots"), json_field_number(backend, "flows"),
-	       json_field_number(backend, "packets"), json_field_number(backend, "bytes"));
-	if (json_object_get(backend, "reply_packets"))
-		printf(" %13lld %16lld", json_field_number(backend, "reply_packets"),
-		       json_field_number(backend, "reply_bytes"));
-	print_notes(backend);
-	print_drain(json_object_get(backend, "drain"));
-	putchar('\n');
-}
-
-static void print_backends(const json_t *backends)
-{
-	size_t width = strlen("BACKEND"), i;
-	const json_t *backend;
-
-	json_array_foreach(backends, i, backend)
-		if (strlen(BACKEND_LABEL(backend)) > width)
-			width = strlen(BACKEND_LABEL(backend));
-	printf("  %-*s  %-8s %6s %7s %8s %13s %16s", (int)width, "BACKEND", "STATE", "WEIGHT",
-	       "SLOTS", "TRACKED", "PACKETS", "BYTES");
-	if (json_object_get(json_array_get(backends, 0), "reply_packets"))
-		printf(" %13s %16s", "REPLIES", "REPLY BYTES");
-	putchar('\n');
-	json_array_foreach(backends, i, backend)
-		print_backend(backend, (int)width);
-}
-
-static void print_service(const json_t *service, const json_t *guards)
-{
-	const char *name = json_field_text(service, "name");
-
-	printf("\n%s", name);
-	print_matches(service);
-	printf("  by %s", json_field_text(service, "forward"));
-	if (json_object_get(service, "persistence"))
-		printf(", persistent for %s",
-		       SECONDS_TEXT(json_number_value(json_object_get(service, "persistence"))));
-	printf("\n  table %s, %lld of %lld slots watched", json_field_text(service, "digest"),
-	       json_field_number(service, "watched_slots"), json_field_number(service, "size"));
-	if (json_field_number(service, "watch_left"))
-		printf(" for %s", SECONDS_TEXT(json_field_number(service, "watch_left")));
-	printf(", %lld packets dropped\n", json_field_number(service, "dropped"));
-	if (print_guards(json_object_get(json_object_get(guards, "services"), name), "  "))
-		putchar('\n');
-	print_backends(json_object_get(service, "backends"));
-}
-
 static int run(const struct cli_args *args)
 {
 	const char *only = args->operand_count ? args->operands[0] : NULL;
@@ -282,7 +162,7 @@ static int run(const struct cli_args *args)
 	print_peers(status);
 	print_fleet(status);
 	json_array_foreach(json_object_get(status, "services"), i, service)
-		print_service(service, json_object_get(status, "guards"));
+		status_print_service(service, json_object_get(status, "guards"));
 	json_decref(status);
 	return 0;
 }

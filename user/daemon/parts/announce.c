@@ -9,6 +9,7 @@
 struct readiness {
 	bool no_service_works;
 	bool held_back; /* by a part, when the routes were last set */
+	bool warned;
 };
 
 static int start(struct daemon *daemon, void *self, struct error *err)
@@ -70,10 +71,6 @@ static void applied(struct daemon *daemon, void *self)
 	for (size_t i = 0; readiness->no_service_works && i < daemon->config->service_count; i++)
 		readiness->no_service_works = !works(daemon, i);
 	reason = parts_unready(daemon);
-	if (daemon->ticks && reason && !readiness->held_back)
-		log_event(LOG_WARNING, "this balancer should get no traffic: %s", reason);
-	else if (daemon->ticks && !reason && readiness->held_back)
-		log_event(LOG_NOTICE, "this balancer can take traffic");
 	readiness->held_back = reason;
 	if (announce_addresses(daemon, !reason, &err))
 		log_event(LOG_ERR, "%s", err.text);
@@ -81,9 +78,15 @@ static void applied(struct daemon *daemon, void *self)
 
 static bool tick(struct daemon *daemon, void *self)
 {
-	const struct readiness *readiness = self;
+	const char *reason = parts_unready(daemon);
+	struct readiness *readiness = self;
 
-	if (readiness->held_back != (parts_unready(daemon) != NULL))
+	if (reason && !readiness->warned)
+		log_event(LOG_WARNING, "this balancer should get no traffic: %s", reason);
+	else if (!reason && readiness->warned)
+		log_event(LOG_NOTICE, "this balancer can take traffic");
+	readiness->warned = reason;
+	if (readiness->held_back != (reason != NULL))
 		applied(daemon, self);
 	return false;
 }
