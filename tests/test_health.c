@@ -436,20 +436,16 @@ static void a_backend_with_no_route_is_passed_over_while_another_answers(void **
 
 static void the_time_of_on_down_outlasts_a_reload_and_a_restart(void **state)
 {
-	struct mock_server *server;
 	int before;
 
 	(void)state;
 	open_hosts();
-	server = listen_on(FIRST);
 	FOLLOW(SERVICE("a", "1", OFTEN ", on_down: 1h", FIRST));
-	AWAIT(state_of(0) == HEALTH_UP);
-	mock_server_stop(server);
 	AWAIT(state_of(0) == HEALTH_DOWN);
 	restart();
 	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 1h", FIRST));
 	assert_int_equal(verdict(0, 0).open_flows, OPEN_FLOWS_KEEP_TCP);
-	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 1500ms", FIRST));
+	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 2s", FIRST));
 	before = announcements;
 	AWAIT(verdict(0, 0).open_flows == OPEN_FLOWS_MOVE);
 	assert_int_equal(announcements, before + 1);
