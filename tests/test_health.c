@@ -445,7 +445,7 @@ static void the_time_of_on_down_outlasts_a_reload_and_a_restart(void **state)
 	restart();
 	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 1h", FIRST));
 	assert_int_equal(verdict(0, 0).open_flows, OPEN_FLOWS_KEEP_TCP);
-	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 2s", FIRST));
+	FOLLOW(SERVICE("a", "1", ONCE ", on_down: 3s", FIRST));
 	before = announcements;
 	AWAIT(verdict(0, 0).open_flows == OPEN_FLOWS_MOVE);
 	assert_int_equal(announcements, before + 1);
