@@ -241,7 +241,7 @@ LB_STEP shed_syn(__u64 tag, __u32 offset)
 	const struct lb_counter *row = counter_row();
 	const struct lb_service *service;
 
-	return row && is_flooded(row) && ARENA_FIND(offset, &service) &&
+	return row && is_past_rate(row, LB_COUNTER_DISPLACE_PACE) && ARENA_FIND(offset, &service) &&
 	       choose_shed(service, tag, TRACK_OPENS);
 }
 

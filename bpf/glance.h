@@ -1,5 +1,5 @@
 /* A short cut for the commonest tracked packets: those that change nothing in their
- * flow's record, and the first packets of a flood. It reads at most one record of each group. */
+ * flow's record, and the first packets of a flood. */
 #pragma once
 
 #include "track.h"
@@ -28,44 +28,77 @@ LB_INLINE enum glance glance_at_group(__u64 tag, __u64 group, __u64 marks, __u64
 	return set & (set - 1) || !(difference >> LB_SLOT_BITS) ? GLANCE_UNSURE : GLANCE_ABSENT;
 }
 
-/* Starts the trip to a group's records, so that it overlaps the one to their marks. */
-LB_INLINE void group_fetch(__u64 group)
+/* Compares the tags themselves, with no branch that would have to wait for them. */
+LB_INLINE bool glance_at_line(__u64 tag, __u32 line, __u64 *state)
 {
-	const struct lb_bucket *low = flow_line(2 * group), *high = flow_line(2 * group + 1);
+	const struct lb_bucket *bucket = flow_line(line);
+	__u64 missed = ~0ULL, before = 0;
 
-	if (low && high) {
-		(void)ONCE(low->way[0].tag);
-		(void)ONCE(high->way[0].tag);
+	if (RARELY(!bucket))
+		return false;
+#pragma unroll
+	for (int way = 0; way < LB_WAYS - 1; way++) {
+		__u64 difference = ONCE(bucket->way[way].tag) ^ tag;
+		__u64 differs = difference | -difference; /* in the top bit */
+
+		OPAQUE(differs); /* else clang makes a branch of it after all */
+		missed &= differs;
+		before += missed >> 63;
 	}
+	*state = ONCE(bucket->way[before].state);
+	return !RARELY(ONCE(bucket->way[before].tag) != tag);
 }
 
-/* Outside a flood, any packet but a SYN is likely to have a record, mostly in the first group. */
-LB_INLINE enum glance glance_at_main(__u64 tag, __u32 event, __u64 *state)
+LB_INLINE enum glance glance_by_marks(__u64 tag, __u64 *state, bool *has_room)
 {
 	__u64 group = group_of(tag, 1), first, second;
 	const __u64 *marks = flow_line(FLOW_CONSTANT(LB_MARKS_AT) + group / LB_NEIGHBOURS);
-	const struct lb_counter *row = counter_row();
 	enum glance glance;
-	bool flooded;
 
-	if (RARELY(!marks || !row))
+	if (RARELY(!marks))
 		return GLANCE_UNSURE;
 	OPAQUE(group);
 	first = ONCE(marks[group % LB_NEIGHBOURS]);
 	second = ONCE(marks[lb_second_group(tag, group) % LB_NEIGHBOURS]);
-	flooded = is_flooded(row);
-	if (!flooded && !(event & TRACK_OPENS))
-		group_fetch(group);
+	*has_room = lb_places_marked(first, 0) | lb_places_marked(second, 0);
 	glance = glance_at_group(tag, group, first, state);
 	if (glance == GLANCE_ABSENT)
 		glance = glance_at_group(tag, lb_second_group(tag, group), second, state);
-	if (glance != GLANCE_ABSENT)
-		return glance;
-	if (is_carrying())
+	return glance == GLANCE_ABSENT && is_carrying() ? GLANCE_UNSURE : glance;
+}
+
+/* Starts the trip to where a new record is likely to go, so that it overlaps the one to the marks.
+ */
+LB_INLINE void group_fetch(__u64 group)
+{
+	const struct lb_bucket *bucket = flow_line(2 * group);
+
+	if (bucket)
+		(void)ONCE(bucket->way[0].tag);
+}
+
+/* The marks are a detour for an old flow, so they come first only for a SYN, and on a CPU that sees
+ * many new flows. */
+LB_INLINE enum glance glance_at_main(__u64 tag, __u32 event, __u64 *state)
+{
+	const struct lb_counter *row = counter_row();
+	bool has_room, is_flooded = false;
+	enum glance glance;
+
+	if (RARELY(!row))
 		return GLANCE_UNSURE;
-	return flooded && !(lb_places_marked(first, 0) | lb_places_marked(second, 0))
-		       ? GLANCE_FLOOD
-		       : GLANCE_ABSENT;
+	if (!(event & TRACK_OPENS) && !is_past_rate(row, LB_COUNTER_NEW_PACE)) {
+		if (glance_at_line(tag, 2 * group_of(tag, 1), state) ||
+		    glance_at_line(tag, 2 * group_of(tag, 1) + 1, state))
+			return GLANCE_FOUND;
+	} else {
+		is_flooded = is_past_rate(row, LB_COUNTER_DISPLACE_PACE);
+		if (!is_flooded)
+			group_fetch(group_of(tag, 1));
+	}
+	OPAQUE(tag);
+	glance = glance_by_marks(tag, state, &has_room);
+	return glance == GLANCE_ABSENT && !has_room && is_flooded ? GLANCE_FLOOD : glance;
 }
 
 LB_INLINE enum glance glance_at_front(__u64 tag, __u64 *state)

@@ -70,11 +70,10 @@ LB_INLINE void report_loss(__u64 state, __u64 tick)
 		report_missed(lb_state_service(state));
 }
 
-/* Whether this CPU has used up its rate. */
-LB_INLINE bool is_flooded(const struct lb_counter *row)
+/* Whether this CPU has used up one of its two rates. */
+LB_INLINE bool is_past_rate(const struct lb_counter *row, __u32 pace)
 {
-	return row[LB_COUNTER_DISPLACE_PACE].due >
-	       clock_now() + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST;
+	return row[pace].due > clock_now() + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST;
 }
 
 /* Takes a note of a first packet in place of a record. False if it is the flow's second. */
@@ -85,6 +84,7 @@ LB_INLINE bool shed_first_packet(struct lb_counter *row, __u64 tag, bool is_syn)
 	if (RARELY(!notes_of(tag, &word) || (!is_syn && notes_hold(*word, tag))))
 		return false;
 	*word = *word << NOTE_BITS | note_of(tag);
+	row[LB_COUNTER_NEW_PACE].due = row[LB_COUNTER_DISPLACE_PACE].due;
 	row[LB_COUNTER_SHED].packets++;
 	row[LB_COUNTER_SHED].bytes += !is_syn;
 	return true;
@@ -306,8 +306,8 @@ LB_STEP record_admit(__u64 tag, __u64 state, __u32 need)
 		report_loss(state, tick_now());
 		return ADMIT_SHED;
 	}
-	if (lb_state_kind(state) == LB_KIND_SYN &&
-	    (place < 0 || !charge_first_packet(row, LB_COUNTER_SYN_KEY_PACE)))
+	if ((!charge_first_packet(row, LB_COUNTER_NEW_PACE) || place < 0) &&
+	    lb_state_kind(state) == LB_KIND_SYN)
 		return admitted | ADMIT_KEYLESS;
 	return admitted;
 }

@@ -59,8 +59,8 @@ enum lb_flow_constant {
 enum {
 	LB_COUNTER_SHED = LB_COUNTERS_OF_FLOWS,
 	LB_COUNTER_DISPLACED,
-	LB_COUNTER_DISPLACE_PACE,
-	LB_COUNTER_SYN_KEY_PACE,
+	LB_COUNTER_DISPLACE_PACE, /* of first packets that find no empty place */
+	LB_COUNTER_NEW_PACE,      /* of all first packets */
 };
 
 /* The bits of lb_service.always. With any of them, every packet looks for a record. */

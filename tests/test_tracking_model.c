@@ -1,5 +1,6 @@
 /* Random changes, traffic and silences against the real program. The model knows nothing of watches
- * or records: only that a flow stays on its backend while both live. SEEDS=N runs more seeds. */
+ * or records: only that a flow stays on its backend while both live. Under pressure that holds for
+ * flows that have sent two packets. SEEDS=N runs more seeds. */
 #include <stdlib.h>
 
 #include "support/farm.h"
@@ -7,7 +8,8 @@
 enum {
 	BACKENDS = 12,
 	FLOWS = 500,
-	STEPS = 160
+	STEPS = 160,
+	FLOODING = 1000000
 };
 
 struct model_flow {
@@ -21,6 +23,8 @@ static struct {
 	int step;
 	struct model_flow flows[FLOWS];
 	uint64_t sent, kept_elsewhere;
+	bool pressure, persistent;
+	uint32_t flooded;
 } model;
 
 static int draw(int choices)
@@ -55,15 +59,18 @@ static void expect(int flow, int got, int wanted, const char *what)
 			 model.step, is_udp(flow) ? "UDP" : "TCP", flow, got, what, wanted);
 }
 
-/* UDP has no SYN, so a new flow may be taken for an old one and join any backend that lives. */
+/* UDP has no SYN, so a new flow may be taken for an old one and join any backend that lives. So
+ * may a persistent client's. */
 static void start_flow(int flow)
 {
 	int backend = send_packet(flow, FRAME_SYN);
 
-	if (!is_udp(flow) || !is_alive(backend))
+	if (!(is_udp(flow) || model.persistent) || !is_alive(backend))
 		expect(flow, backend, farm_owner(flow), "the owner");
 	model.flows[flow].backend = backend;
 	model.flows[flow].open = backend != FARM_DROPPED;
+	if (model.pressure && backend != FARM_DROPPED)
+		expect(flow, send_packet(flow, FRAME_ACK), backend, "its backend");
 }
 
 static void continue_flow(int flow)
@@ -79,6 +86,8 @@ static void continue_flow(int flow)
 	model.kept_elsewhere += backend != farm_owner(flow);
 	known->open =
 		!closes && backend != FARM_DROPPED && (is_udp(flow) || backend == known->backend);
+	if (model.pressure && known->open && backend != known->backend)
+		expect(flow, send_packet(flow, FRAME_ACK), backend, "its new backend");
 	known->backend = backend;
 }
 
@@ -102,6 +111,21 @@ static void make_traffic(uint32_t next_pause)
 		else if (model.flows[flow].open && (flow % 3 ? draw(4) == 0 : last_chance))
 			continue_flow(flow);
 	}
+}
+
+/* Ten times `max_flows` of one kind, at a pace below or above the one at which packets are shed. */
+static void make_flood(void)
+{
+	static const int kinds[][4] = { { FRAME_SYN, FARM_END },
+					{ FRAME_ACK, FARM_END },
+					{ FARM_UDP, FARM_END },
+					{ FRAME_SYN, FRAME_ACK, FRAME_FIN | FRAME_ACK, FARM_END } };
+	uint64_t before = farm_totals().outcomes[LB_FORWARDED];
+	uint32_t count = 10 * farm.max_flows;
+
+	farm_flood(FLOODING + model.flooded, count, kinds[draw(4)], draw(2) ? 100 : 2000, 0);
+	model.flooded += count;
+	model.sent += farm_totals().outcomes[LB_FORWARDED] - before;
 }
 
 static void change_backend(void)
@@ -153,10 +177,23 @@ static void change_setting(void)
 	}
 }
 
-static void run_seed(unsigned int seed, const char *tracking, bool settings)
+/* What happens besides changes of backends. */
+enum trouble {
+	TROUBLE_NONE,
+	TROUBLE_SETTINGS,
+	TROUBLE_FLOODS,
+	TROUBLE_PERSISTENCE /* it comes and goes */
+};
+
+static void run_seed(unsigned int seed, const char *tracking, enum trouble trouble)
 {
+	bool settings = trouble == TROUBLE_SETTINGS;
+
 	farm_open(BACKENDS / 2, false);
-	model = (typeof(model)){ .seed = seed, .state = seed };
+	model = (typeof(model)){ .seed = seed,
+				 .state = seed,
+				 .pressure = trouble == TROUBLE_FLOODS };
+	farm.max_flows = model.pressure ? 2 * FLOWS : 0;
 	farm.tracking = tracking;
 	farm.idle_timeout = 3000;
 	farm_apply();
@@ -169,15 +206,22 @@ static void run_seed(unsigned int seed, const char *tracking, bool settings)
 				change_setting();
 			else
 				change_backend();
+		if (trouble == TROUBLE_PERSISTENCE && draw(15) == 0) {
+			model.persistent = !model.persistent;
+			farm.keys = model.persistent ? "persistence: 2s" : NULL;
+		}
 		if (settings && draw(80) == 0)
 			farm_restart();
 		farm_apply();
+		if (model.pressure && draw(12) == 0)
+			make_flood();
 		forget_dead_flows();
 		make_traffic(pause);
 		farm_wait(pause);
 		forget_dead_flows();
 	}
 	assert_true(model.kept_elsewhere > 100);
+	assert_true(!model.pressure || farm_totals().flow_table_full > 0);
 	assert_int_equal(farm_totals().outcomes[LB_FORWARDED], model.sent);
 	farm.idle_timeout = 1000;
 	farm_apply();
@@ -188,31 +232,42 @@ static void run_seed(unsigned int seed, const char *tracking, bool settings)
 	farm_close(NULL);
 }
 
-static void run_seeds(const char *tracking, bool settings)
+static void run_seeds(const char *tracking, enum trouble trouble)
 {
 	unsigned int seeds = strtoul(getenv("SEEDS") ?: "2", NULL, 10);
 
 	for (unsigned int seed = 1; seed <= seeds; seed++)
-		run_seed(seed, tracking, settings);
+		run_seed(seed, tracking, trouble);
 }
 
 static void on_change_keeps_flows_through_changes_of_backends(void **state)
 {
-	run_seeds("on_change", false);
+	run_seeds("on_change", TROUBLE_NONE);
 	run_seed(3, "on_change",
-		 false); /* an owner is removed just after its slot's watch has ended */
+		 TROUBLE_NONE); /* an owner is removed just after its slot's watch has ended */
 }
 
 static void always_keeps_flows_through_changes_of_backends(void **state)
 {
-	run_seeds("always", false);
+	run_seeds("always", TROUBLE_NONE);
 }
 
 static void flows_outlast_changes_of_every_setting_and_restarts(void **state)
 {
-	run_seeds(NULL, true);
-	run_seed(9, NULL, true); /* a flow comes back between two changes of geometry */
-	run_seed(8, NULL, true); /* max_flows falls just as a watch settles */
+	run_seeds(NULL, TROUBLE_SETTINGS);
+	run_seed(9, NULL, TROUBLE_SETTINGS); /* a flow comes back between two changes of geometry */
+	run_seed(8, NULL, TROUBLE_SETTINGS); /* max_flows falls just as a watch settles */
+}
+
+static void established_flows_outlast_floods(void **state)
+{
+	run_seeds(NULL, TROUBLE_FLOODS);
+	run_seeds("always", TROUBLE_FLOODS);
+}
+
+static void flows_outlast_persistence(void **state)
+{
+	run_seeds(NULL, TROUBLE_PERSISTENCE);
 }
 
 int main(void)
@@ -221,7 +276,10 @@ int main(void)
 		FARM_CASE(on_change_keeps_flows_through_changes_of_backends),
 		FARM_CASE(always_keeps_flows_through_changes_of_backends),
 		FARM_CASE(flows_outlast_changes_of_every_setting_and_restarts),
+		FARM_CASE(established_flows_outlast_floods),
+		FARM_CASE(flows_outlast_persistence),
 	};
 
+	farm_stay_on_one_cpu();
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,6 +1,7 @@
 #include "support/farm.h"
 
 #include <bpf/bpf.h>
+#include <netinet/in.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,7 +15,9 @@ enum {
 	PORT = 80,
 	OUTER_DESTINATION = 30,
 	SMALL_TABLE = 1021,
-	FEW_FLOWS = 20000
+	FEW_FLOWS = 20000,
+	MOST_LISTED = 20000,
+	LISTED_AT_ONCE = 97
 };
 
 struct farm farm;
@@ -44,6 +47,15 @@ void farm_open(int members, bool real_clock)
 	for (int i = 0; i < FARM_BACKENDS; i++)
 		farm.backends[i] = (struct farm_backend){ .member = i < members, .weight = 1 };
 	open_dataplane();
+}
+
+void farm_stay_on_one_cpu(void)
+{
+	cpu_set_t set;
+
+	CPU_ZERO(&set);
+	CPU_SET(sched_getcpu(), &set);
+	sched_setaffinity(0, sizeof(set), &set);
 }
 
 int farm_close(void **state)
@@ -80,9 +92,10 @@ static void print_config(FILE *yaml, int *number_of)
 
 		if (!backend->member)
 			continue;
-		fprintf(yaml, "{address: %d.%d.%d.%d, weight: %u, state: %s}, ",
+		fprintf(yaml, "{address: %d.%d.%d.%d, weight: %u, state: %s%s}, ",
 			10 + backend->generation / 256, backend->generation % 256, i / 200,
-			i % 200 + 1, backend->weight, backend->drain ? "drain" : "enabled");
+			i % 200 + 1, backend->weight, backend->drain ? "drain" : "enabled",
+			backend->backup ? ", backup: true" : "");
 		*number_of++ = i;
 	}
 	fprintf(yaml, "]%s%s%s%s}\n", farm.tracking ? ", tracking: " : "", farm.tracking ?: "",
@@ -101,8 +114,10 @@ static void print_config(FILE *yaml, int *number_of)
 
 static void describe(void *number_of, size_t service, size_t backend, struct backend_condition *out)
 {
-	if (service == 0)
-		out->health = farm.backends[((int *)number_of)[backend]].health;
+	if (service != 0)
+		return;
+	out->health = farm.backends[((int *)number_of)[backend]].health;
+	out->open_flows = farm.backends[((int *)number_of)[backend]].open_flows;
 }
 
 int farm_try_apply(struct error *err)
@@ -197,6 +212,61 @@ int farm_owner(uint32_t flow)
 	return owner == RING_NOBODY ? FARM_DROPPED : farm.number_of[owner];
 }
 
+struct flow_record farm_flow(uint32_t flow, uint8_t tcp_flags)
+{
+	char text[ADDRESS_TEXT_SIZE];
+	struct flow_record record = { .stage = FLOW_OPEN,
+				      .client_port = client_of(flow, text),
+				      .destination_port = PORT,
+				      .protocol = tcp_flags ? IPPROTO_TCP : IPPROTO_UDP };
+
+	assert_int_equal(address_parse(text, &record.client), 0);
+	assert_int_equal(
+		address_parse(flow & 1 ? "2001:db8::10" : "192.0.2.10", &record.destination), 0);
+	return record;
+}
+
+size_t farm_list(const struct flow_record **out)
+{
+	static struct flow_record records[MOST_LISTED];
+	struct flow_cursor cursor = { 0 };
+	size_t count = 0;
+
+	while (!cursor.done) {
+		assert_true(count + LISTED_AT_ONCE <= MOST_LISTED);
+		count += flow_records_scan(farm.dataplane, farm.config, &cursor, records + count,
+					   LISTED_AT_ONCE);
+	}
+	*out = records;
+	return count;
+}
+
+uint32_t farm_flood(uint32_t first, uint32_t count, const int *packets, uint32_t in_a_ms,
+		    int backend)
+{
+	uint32_t reached = 0;
+
+	for (uint32_t flow = first; flow < first + count; flow++) {
+		int chosen = farm_send(flow, packets[0]);
+
+		reached += chosen == backend;
+		for (const int *packet = packets + 1; *packet != FARM_END; packet++)
+			assert_int_equal(farm_send(flow, *packet), chosen);
+		farm_wait(flow % in_a_ms == 0);
+	}
+	return reached;
+}
+
+size_t farm_index(int number)
+{
+	size_t index = 0;
+
+	assert_true(farm.backends[number].member);
+	while (farm.number_of[index] != number)
+		index++;
+	return index;
+}
+
 struct dataplane_totals farm_totals(void)
 {
 	struct dataplane_totals totals;
@@ -216,11 +286,16 @@ struct service_report farm_service(void)
 struct backend_report farm_backend(int number)
 {
 	struct backend_report report = { 0 };
-	size_t index = 0;
 
-	assert_true(farm.backends[number].member);
-	while (farm.number_of[index] != number)
-		index++;
-	dataplane_backend_report(farm.dataplane, 0, index, &report);
+	dataplane_backend_report(farm.dataplane, 0, farm_index(number), &report);
 	return report;
+}
+
+struct drain_outlook farm_outlook(int number)
+{
+	struct drain_outlook outlook;
+
+	dataplane_sweep(farm.dataplane);
+	flow_drain_outlook(farm.dataplane, 0, farm_index(number), &outlook);
+	return outlook;
 }

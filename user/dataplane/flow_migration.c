@@ -7,10 +7,11 @@ struct migration {
 };
 
 /* The earlier release was killed while it changed `max_flows`. Its program reads both tables, and
- * takes a record with a state but no tag for another flow's. */
+ * takes a record with a state but no tag for another flow's. It reads only half of a front group.
+ */
 static void copy_within_layout_1(const struct flow_map *to, const struct lb_record *record)
 {
-	for (uint32_t i = 0; i < FLOW_PLACES; i++) {
+	for (uint32_t i = LB_GROUP; i < FLOW_PLACES; i++) {
 		struct lb_record *place = &to->records[flow_map_place(to, record->tag, i)];
 
 		if (!place->tag && __sync_bool_compare_and_swap(&place->state, 0, record->state)) {

@@ -7,6 +7,7 @@
 enum {
 	NANOSECONDS_IN_MS = 1000000,
 	OVERLOAD_MS = 10000,
+	PUBLISHING_MS = 500, /* from the draft of a change until packets follow it */
 };
 
 void flow_pressure(const struct dataplane *dp, struct flow_pressure *out)
@@ -103,10 +104,16 @@ static uint64_t falls_silent_at(const struct dataplane *dp, const struct service
 	return heard && heard + idle > now ? heard + idle : 0;
 }
 
-static bool is_counted(const struct sweep *sweep, const struct service_view *view)
+/* NAT's pass has to have begun after the last packet that followed the table before. */
+static bool is_counted(const struct dataplane *dp, const struct service_view *view)
 {
+	if (view->head->features & 1 << LB_FEATURE_NAT &&
+	    nat_counted_from(dp) < view->stored->changed_at + !dp->manual_clock *
+								      (uint64_t)PUBLISHING_MS *
+								      NANOSECONDS_IN_MS)
+		return false;
 	return !sweep_counts_service(view) ||
-	       sweep->passes > sweep->services[view->head->id].changed_in;
+	       dp->sweep.passes > dp->sweep.services[view->head->id].changed_in;
 }
 
 void flow_drain_outlook(const struct dataplane *dp, size_t service, size_t backend,
@@ -118,7 +125,7 @@ void flow_drain_outlook(const struct dataplane *dp, size_t service, size_t backe
 	uint64_t settles = settles_at(&view, seat), silent = falls_silent_at(dp, &view, seat);
 	const bool waits[DRAIN_EMPTY] = {
 		[DRAIN_TAKES_FLOWS] = view.seats[seat].slots,
-		[DRAIN_COUNTING] = !is_counted(&dp->sweep, &view),
+		[DRAIN_COUNTING] = !is_counted(dp, &view),
 		[DRAIN_OPEN_FLOWS] = found.open || found.half_closed,
 		[DRAIN_CLIENTS] = found.clients && view.backends[seat].alive & LB_KEEPS_CLIENTS,
 		[DRAIN_WATCH] = settles,
