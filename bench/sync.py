@@ -101,6 +101,8 @@ def main() -> int:
         standby.start()
         wait_for(master.is_in_sync, "the peers to be in sync")
         flood = Flood(lab, master, PORT)
+        # Forwarded frames then end at the veth, and leave the CPUs to the daemons.
+        lab.router.run("ethtool", "-K", master.name, "gro", "off")
         time_at_rest(report, lab)
         time_single_records(report, standby, flood)
         time_new_flows(report, lab, flood)

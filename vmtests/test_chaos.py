@@ -1,11 +1,12 @@
 """Mishaps, reloads and kills in a seeded order, under live connections, of which none may break.
 
-Every backend goes on serving throughout. The short run has each event once, in each of a few
-set-ups. RINGLB_CHAOS_ROUNDS=N repeats them N times, mixed; RINGLB_CHAOS_SEED picks another order,
-and RINGLB_CHAOS_EVENTS names the only events to have.
+Every backend goes on serving throughout. The short run has each event once, in each of two
+set-ups. RINGLB_CHAOS_ROUNDS=N has each N times, in more set-ups; RINGLB_CHAOS_SEED picks another
+order, and RINGLB_CHAOS_EVENTS names the only events to have.
 """
 
 import contextlib
+import errno
 import os
 import random
 import shutil
@@ -36,6 +37,7 @@ class Site:
 
     def __init__(self, lab, stack, chance, keys):
         self.lab, self.balancer, self.chance, self.keys = lab, lab.balancer, chance, keys
+        self.addresses = [SERVICE[4]] if "nat" in keys["forward"] else list(SERVICE.values())
         self.stack, self.settings = stack, {"max_flows": 4096}
         self.weights = {backend: 1 for backend in lab.backends[:3]}
         self.checked = {b: stack.enter_context(b.listen(CHECK_PORT)) for b in lab.backends}
@@ -52,7 +54,8 @@ class Site:
         backends = [{"address": b.address[4], "weight": w} for b, w in self.weights.items()]
         self.balancer.configure([{**service("echo", ECHO_PORT, [], protocol=["tcp", "udp"],
                                             health=HEALTH, all_down="spread", **self.keys),
-                                  "backends": backends}], **self.settings)
+                                  "address": self.addresses, "backends": backends}],
+                                **self.settings)
 
     def reload(self, **settings):
         self.settings |= settings
@@ -67,7 +70,7 @@ class Site:
 
     def wait_until_well(self):
         wait_for(lambda: "down" not in self.states().values(), "every backend to be up")
-        for address in SERVICE.values():
+        for address in self.addresses:
             wait_for(lambda: self.answers(address), f"{address} to answer")
 
     def answers(self, address):
@@ -98,7 +101,7 @@ class Site:
     def renew_some(self):
         """The first 40 of each kind are silent from the start to the end."""
         for pool in (self.tcp, self.udp):
-            pool.open(5, self.chance.choice(list(SERVICE.values())))
+            pool.open(5, self.chance.choice(self.addresses))
             pool.close(self.chance.sample(pool.connections[40:], 3))
 
     def broken(self):
@@ -151,6 +154,42 @@ def a_bad_file(site):
     with pytest.raises(CommandFailed):
         site.balancer.ask("reload")
     site.write_file()
+
+
+@event
+def the_link_goes_down(site):
+    site.lab.router.ip(f"link set {site.balancer.name} down")
+    with site.busy():
+        time.sleep(1)
+        site.lab.router.ip(f"link set {site.balancer.name} up")
+
+
+@event
+def a_check_fails_for_a_moment(site):
+    with site.failing_checks([site.some_member()]):
+        assert site.tcp.check(site.tcp.connections[40:]) == []
+
+
+@event
+def all_checks_fail_for_a_moment(site):
+    with site.failing_checks(list(site.weights)):
+        assert site.tcp.check(site.tcp.connections[40:]) == []
+
+
+@event
+def a_check_passes_while_the_run_folder_is_full(site):
+    filler = site.balancer.run_dir / "filler"
+    with site.failing_checks([site.some_member()]):
+        time.sleep(0.2)
+        with pytest.raises(OSError) as full, filler.open("wb", buffering=0) as file:
+            while True:
+                file.write(bytes(4096))
+        assert full.value.errno == errno.ENOSPC
+    site.wait_until_well()
+    drain_or_enable(site)
+    site.restart()
+    assert site.broken() == []
+    filler.unlink()
 
 
 @event
@@ -212,10 +251,12 @@ def a_flood_of_syns_and_stray_acks(site):
             raw.sendto(header + source + target + segment, (SERVICE[4], 0))
 
 
-@pytest.mark.parametrize("keys", [
-    {"forward": "ipip"},
-    {"forward": "l2", "tracking": "always"},
-], ids=lambda keys: keys["forward"])
+SET_UPS = [{"forward": "ipip"}, {"forward": "fullnat"}, {"forward": "l2", "tracking": "always"},
+           {"forward": "gue", "second_chance": True, "persistence": "1m"}]
+
+
+@pytest.mark.parametrize("keys", SET_UPS[:2] if ROUNDS == 1 else SET_UPS,
+                         ids=lambda keys: keys["forward"])
 def test_no_connection_breaks_whose_backend_goes_on_serving(make_lab, keys):
     chance = random.Random(f"{SEED} {keys}")
     only = os.environ.get("RINGLB_CHAOS_EVENTS")
@@ -225,8 +266,8 @@ def test_no_connection_breaks_whose_backend_goes_on_serving(make_lab, keys):
         site = Site(make_lab(backends=5), stack, chance, keys)
         for pool in (site.tcp, site.udp):
             for count in (20, 30):
-                for address in SERVICE.values():
-                    pool.open(count, address)
+                pool.open(count, site.addresses[0])
+                pool.open(count, site.addresses[-1])
         for action in events:
             print(action.__name__)
             action(site)

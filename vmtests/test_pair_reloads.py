@@ -42,8 +42,10 @@ def test_files_that_differ_for_longer_than_a_watch_lasts(make_peers, change):
     peers.reload(lb1, **change)
     keep_busy_until(peers, lambda: lb1.watched_slots() < 200, "the master's watch to settle")
     peers.open(25)
-    deadline = time.monotonic() + 2
+    deadline, before = time.monotonic() + 2, lb1.status()["sync"]["peers"][0]["bytes_sent"]
     keep_busy_until(peers, lambda: time.monotonic() > deadline, "another timeout")
+    sent = lb1.status()["sync"]["peers"][0]["bytes_sent"] - before
+    assert sent < 3 * 5 * 65537, "the table is sent again though it has not changed"
     peers.fail_over(lb1, lb2)
     assert peers.broken() == {}
     keep_busy_until(peers, lambda: lb2.watched_slots() < 200, "the standby's watch to settle")

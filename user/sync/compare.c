@@ -108,20 +108,22 @@ static enum watch_role role_towards(const struct sync *sync, const struct peer_s
 		       : WATCHES_SHARE;
 }
 
+/* What changes while a table is awaited is noticed after it has come. */
 static void compare_service(struct peer *peer, struct peer_service *service, enum watch_role role)
 {
 	struct comparison now = { role, peer->sync->services[service->own].table_digest,
 				  service->summary.digest };
 
+	if (service->asked) {
+		service->compared.role = role;
+		return;
+	}
 	if (role == WATCHES_IGNORE || now.ours == now.theirs) {
 		service->held = 0;
-	} else if (!service->asked &&
-		   (role != service->compared.role || now.ours != service->compared.ours ||
-		    now.theirs != service->compared.theirs)) {
+	} else if (role != service->compared.role || now.ours != service->compared.ours ||
+		   now.theirs != service->compared.theirs) {
 		message_write_want_table(channel_output(peer->in.channel), service->head.index);
 		service->asked = true;
-	} else if (service->asked) {
-		now = (struct comparison){ .role = role };
 	}
 	service->compared = now;
 }

@@ -6,7 +6,7 @@ backends' gateway under `nat`.
 
 import contextlib
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,11 +39,13 @@ class Offer:
                 "backends": [backend.address[self.families[0]] for backend in backends], **keys}
 
 
-def offers(modes: Iterable[str]) -> list[Offer]:
-    apart: list[tuple[int, ...]] = [(family,) for family in FAMILIES]
-    return [Offer(mode + (str(families[0]) if len(families) == 1 else ""), mode,
-                  1000 + MODES.index(mode), families)
-            for mode in modes for families in ([FAMILIES] if mode in DIRECT_MODES else apart)]
+def offers(modes: Iterable[str]) -> Iterator[Offer]:
+    for mode in modes:
+        port = 1000 + MODES.index(mode)
+        if mode in DIRECT_MODES:
+            yield Offer(mode, mode, port, FAMILIES)
+        else:
+            yield from (Offer(f"{mode}{family}", mode, port, (family,)) for family in FAMILIES)
 
 
 class Peers(contextlib.ExitStack):
@@ -51,7 +53,7 @@ class Peers(contextlib.ExitStack):
 
     def __init__(self, lab: Lab, modes: Iterable[str] = MODES, **keys: object) -> None:
         super().__init__()
-        self.lab, self.offers, self._keys = lab, offers(modes), keys
+        self.lab, self.offers, self._keys = lab, list(offers(modes)), keys
         self.pools = {(offer.name, family, kind):
                       self.enter_context(kind(lab.client, SERVICE[family], offer.port))
                       for offer in self.offers for family in offer.families
