@@ -53,7 +53,8 @@ class Site:
     def write_file(self):
         backends = [{"address": b.address[4], "weight": w} for b, w in self.weights.items()]
         self.balancer.configure([{**service("echo", ECHO_PORT, [], protocol=["tcp", "udp"],
-                                            health=HEALTH, all_down="spread", **self.keys),
+                                            health=HEALTH, all_down="spread", idle_timeout="24h",
+                                            **self.keys),
                                   "address": self.addresses, "backends": backends}],
                                 **self.settings)
 
@@ -101,7 +102,7 @@ class Site:
     def renew_some(self):
         """The first 40 of each kind are silent from the start to the end."""
         for pool in (self.tcp, self.udp):
-            pool.open(5, self.chance.choice(self.addresses))
+            pool.check(pool.open(5, self.chance.choice(self.addresses)))
             pool.close(self.chance.sample(pool.connections[40:], 3))
 
     def broken(self):
@@ -268,6 +269,7 @@ def test_no_connection_breaks_whose_backend_goes_on_serving(make_lab, keys):
             for count in (20, 30):
                 pool.open(count, site.addresses[0])
                 pool.open(count, site.addresses[-1])
+            assert pool.check() == []  # a flood may displace a UDP flow of a single exchange
         for action in events:
             print(action.__name__)
             action(site)
