@@ -35,25 +35,18 @@ LB_INLINE void nat_choose(struct lb_packet *pkt)
 		pkt->decision.seat == pkt->decision.owner ? LB_CHOICE_NEW : LB_CHOICE_PERSISTENT;
 }
 
-LB_INLINE void nat_draft(struct nat_work *work, const struct lb_service *service,
-			 const struct lb_backend *backend, const struct lb_flow *flow)
+LB_INLINE void nat_draft(struct nat_work *work, const struct lb_service *service, __u32 seat)
 {
-	struct lb_nat_tuple *reply = &work->tuples[LB_NAT_BACKEND];
-	__u64 address[2] = { backend->addresses[2], backend->addresses[3] };
 	__u32 flags = LB_NAT_LIVE | work->in.kind;
 
 	if (service->nat & LB_NAT_PROXY && !nat_is_udp(work))
 		flags |= LB_NAT_PROXIED | LB_NAT_HEADER_DUE;
-	if (!nat_is_ip6(work))
-		address[0] = backend->addresses[0] >> 32;
 	work->tuples[LB_NAT_CLIENT] = work->in;
-	reply->kind = work->in.kind;
-	nat_set_addresses(reply, address,
-			  service->nat & LB_NAT_SOURCE_TOO ? backend->addresses : flow->client);
-	reply->ports = (backend->port ?: flow->service_port) | (__u32)flow->client_port << 16;
+	nat_draft_reply(work, service, backend_at(service, seat));
 	work->record.state = lb_nat_state(work->tick, 0, flags);
 	work->record.stream_start = bpf_ntohl(work->header.tcp.sequence) + 1;
 	work->record.service_id = service->id;
+	work->record.seat = seat;
 	work->record.lag = 0;
 	work->side = LB_NAT_CLIENT;
 }
@@ -71,10 +64,8 @@ LB_STEP nat_open(struct xdp_md *ctx, struct lb_packet *pkt, struct nat_work *wor
 		return backend->method == LB_SEND_NOBODY ? LB_DROP_NO_BACKEND : LB_DROP_NO_NEXT_HOP;
 	if (!nat_read_way(ctx, pkt->ip.inner.start, &work->record.way))
 		return LB_DROP_MALFORMED;
-	nat_draft(work, service, backend, &pkt->flow);
-	work->record.seat = pkt->decision.seat;
+	nat_draft(work, service, pkt->decision.seat);
 	work->record.mtu = nat_read_mtu(ctx);
-	nat_prefetch(work, service->nat & LB_NAT_SOURCE_TOO ? service->words[LB_FEATURE_NAT] : 0);
 	if (!nat_find_port(work, service))
 		return LB_DROP_NAT_NO_PORT;
 	if (!(work->number || nat_find_room(work)) || !nat_publish(work))
@@ -210,6 +201,8 @@ LB_INLINE enum lb_outcome nat_connect(struct xdp_md *ctx, struct lb_packet *pkt,
 
 	work->tick = nat_tick();
 	work->advanced = false;
+	if (is_for_service && work->role == NAT_SEGMENT && nat_is_syn(work))
+		nat_prefetch(pkt, work);
 	memory = nat_recall(work);
 	if (memory == NAT_BUSY)
 		return LB_DROP_NAT_NO_CONNECTION;
@@ -221,6 +214,8 @@ LB_INLINE enum lb_outcome nat_connect(struct xdp_md *ctx, struct lb_packet *pkt,
 	if (outcome == LB_PASSED && is_for_service) {
 		if (!nat_can_open(work))
 			return nat_refuse(pkt, work);
+		if (nat_is_udp(work))
+			nat_prefetch(pkt, work);
 		nat_choose(pkt);
 		outcome = nat_open(ctx, pkt, work);
 	}

@@ -224,7 +224,9 @@ LB_STEP nat_plain(struct xdp_md *ctx, __u32 kind, __u32 tag_size, __u32 offset)
 	enum lb_outcome outcome;
 	struct lb_packet *pkt;
 
-	if (!NAT_ON || !work)
+	if (!NAT_ON || !work ||
+	    (RARELY(arena()->tracing) && (!offset || arena()->trace.drops_only) &&
+	     trace_has_allowance(&arena()->trace)))
 		return NOT_PLAIN;
 	pkt = &work->packet;
 	__builtin_memset(pkt, 0, sizeof(*pkt));

@@ -46,6 +46,22 @@ LB_INLINE __be16 nat_pool_port(const struct lb_nat_pool *pool, __u32 index)
 	return bpf_htons(pool->ranges[LB_NAT_RANGES - 1].first + index * pool->port_step);
 }
 
+/* The backend's tuple, as it is unless the pool gives another source or port. */
+LB_INLINE void nat_draft_reply(struct nat_work *work, const struct lb_service *service,
+			       const struct lb_backend *backend)
+{
+	struct lb_nat_tuple *reply = &work->tuples[LB_NAT_BACKEND];
+	const __u64 *source =
+		service->nat & LB_NAT_SOURCE_TOO ? backend->addresses : work->in.addresses;
+	__u64 address[2] = { backend->addresses[2], backend->addresses[3] };
+
+	if (!nat_is_ip6(work))
+		address[0] = backend->addresses[0] >> 32;
+	reply->kind = work->in.kind;
+	nat_set_addresses(reply, address, source);
+	reply->ports = (backend->port ?: work->in.ports >> 16) | work->in.ports << 16;
+}
+
 /* Sets where the backend's replies go. */
 LB_INLINE void nat_pool_pick(const struct lb_nat_pool *pool, __u64 turn, struct lb_nat_tuple *reply)
 {
@@ -63,15 +79,12 @@ LB_INLINE void nat_pool_pick(const struct lb_nat_pool *pool, __u64 turn, struct 
 /* The offset of the service that a tuple's packets are addressed to, or 0. */
 LB_STEP nat_service_of(const struct lb_nat_tuple *tuple)
 {
-	const struct lb_address *entry;
 	struct lb_flow flow;
 
 	if (!NAT_ON || !tuple)
 		return 0;
 	flow = nat_flow_of(tuple);
-	if (!address_find(flow.family, flow.service, &entry))
-		return 0;
-	return service_match(entry, protocol_index(flow.protocol), flow.service_port);
+	return service_of_briefly(&flow);
 }
 
 LB_INLINE bool nat_is_kept_in_old(const struct nat_work *work)

@@ -48,10 +48,9 @@ LB_INLINE bool ends_handshake(__u64 state, const struct tcp_header *tcp)
 	       (__u16)((bpf_ntohl(tcp->acknowledgement) >> 16) - lb_nat_check(state)) <= 1;
 }
 
-LB_INLINE __u64 after_segment(__u64 state, const struct nat_work *work)
+LB_INLINE __u64 after_segment(__u64 state, enum lb_nat_side side, const struct tcp_header *tcp)
 {
-	const struct tcp_header *tcp = &work->header.tcp;
-	bool from_client = work->side == LB_NAT_CLIENT;
+	bool from_client = side == LB_NAT_CLIENT;
 
 	if (tcp->flags & TCP_RST)
 		return state | LB_NAT_RESET | (from_client ? 0 : LB_NAT_ANSWERED);
@@ -63,9 +62,6 @@ LB_INLINE __u64 after_segment(__u64 state, const struct nat_work *work)
 		state = (state | LB_NAT_OPEN) & ~(__u64)LB_NAT_RESET;
 	if (tcp->flags & TCP_FIN)
 		state |= from_client ? LB_NAT_CLIENT_FIN : LB_NAT_BACKEND_FIN;
-	if (!from_client &&
-	    (__s32)(bpf_ntohl(tcp->acknowledgement) - work->record.stream_start) >= 0)
-		state &= ~(__u64)LB_NAT_HEADER_DUE;
 	return state;
 }
 
@@ -92,44 +88,97 @@ LB_INLINE bool nat_is_news(__u32 number, __u64 tick, __u64 age, __u32 idle_ticks
 	return (now ^ (now - age)) > idle_ticks >> NAT_NEWS_SHIFT;
 }
 
-/* Takes in a segment or datagram of a known connection. True if that changed the record. */
-LB_STEP nat_advance(struct nat_work *work)
+/* Swaps a state for the one that a packet has led to. */
+LB_INLINE bool nat_move_on(struct lb_nat_record *record, __u32 number, __u64 was, __u64 state,
+			   __u64 tick)
+{
+	__s64 age = lb_nat_age(was, tick);
+
+	if (!nat_swap(record, was, lb_nat_seen_at(state & ~(__u64)LB_NAT_REMOTE, tick)))
+		return false;
+	if (state != was)
+		nat_end_shortcuts(record, state);
+	if (state & LB_NAT_OPEN && lb_nat_control(arena())->note_changes &&
+	    (state != was ||
+	     (age > 0 && nat_is_news(number, tick, age, nat_idle_ticks(record->service_id, was)))))
+		nat_note_change(number);
+	return true;
+}
+
+LB_INLINE __u64 after_packet(__u64 state, const struct nat_work *work)
+{
+	const struct tcp_header *tcp = &work->header.tcp;
+
+	if (nat_is_udp(work))
+		return after_datagram(state, work->side);
+	if (work->side == LB_NAT_BACKEND &&
+	    (tcp->flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK &&
+	    (__s32)(bpf_ntohl(tcp->acknowledgement) - work->record.stream_start) >= 0)
+		state &= ~(__u64)LB_NAT_HEADER_DUE;
+	return after_segment(state, work->side, tcp);
+}
+
+enum nat_advance {
+	NAT_UNCHANGED,
+	NAT_CHANGED,
+	NAT_OVERTAKEN /* by the other side's packet; the work has the new state */
+};
+
+LB_STEP nat_try_advance(struct nat_work *work)
 {
 	struct lb_nat_record *record = work ? nat_record_at(false, work->number) : NULL;
+	__u64 was, state;
+
+	if (!NAT_ON || !record)
+		return NAT_UNCHANGED;
+	if (!nat_is_udp(work))
+		learn_stream_start(work, record);
+	was = work->record.state;
+	state = after_packet(was, work);
+	if (state == was && lb_nat_age(was, work->tick) < LB_NAT_LAG && !(was & LB_NAT_REMOTE))
+		return NAT_UNCHANGED;
+	work->record.state = state;
+	if (nat_move_on(record, work->number, was, state, work->tick))
+		return NAT_CHANGED;
+	was = ONCE(record->state);
+	if (!(was & LB_NAT_LIVE) ||
+	    record->ports[LB_NAT_CLIENT] != work->record.ports[LB_NAT_CLIENT] ||
+	    record->addresses[LB_NAT_CLIENT] != work->record.addresses[LB_NAT_CLIENT])
+		return NAT_UNCHANGED;
+	work->record.state = was;
+	return NAT_OVERTAKEN;
+}
+
+/* Takes in a segment or datagram of a known connection. True if that changed the record. */
+LB_INLINE bool nat_advance(struct nat_work *work)
+{
+	int result = nat_try_advance(work);
+
+	return (result == NAT_OVERTAKEN ? nat_try_advance(work) : result) == NAT_CHANGED;
+}
+
+/* The same for the fast path, and only for the ordinary steps of a handshake or a close. False
+ * leaves the record as it was. The sequence number is in the lower half of `numbers`, and the
+ * acknowledgement in the upper. */
+LB_STEP nat_advance_plain(__u32 number, __u32 side, __u32 flags, __u64 numbers)
+{
+	struct tcp_header tcp = { .sequence = numbers,
+				  .acknowledgement = numbers >> 32,
+				  .flags = flags };
+	struct lb_nat_record *record = nat_record_at(false, number);
+	__u64 was, tick = nat_tick();
 
 	if (!NAT_ON || !record)
 		return false;
-	if (!nat_is_udp(work))
-		learn_stream_start(work, record);
-#pragma unroll
-	for (int try = 0; try < 2; try++) {
-		__u64 was = work->record.state;
-		__u64 state = nat_is_udp(work) ? after_datagram(was, work->side)
-					       : after_segment(was, work);
-		__s64 age = lb_nat_age(was, work->tick);
-		bool is_news =
-			state != was ||
-			(age > 0 && nat_is_news(work->number, work->tick, age,
-						nat_idle_ticks(work->record.service_id, was)));
-
-		if (state == was && age < LB_NAT_LAG && !(was & LB_NAT_REMOTE))
-			return false;
-		state = lb_nat_seen_at(state & ~(__u64)LB_NAT_REMOTE, work->tick);
-		if (nat_swap(record, was, state)) {
-			work->record.state = state;
-			if ((state ^ was) & LB_NAT_FLAGS)
-				nat_end_shortcuts(record, state);
-			if (is_news && state & LB_NAT_OPEN)
-				nat_note_change(work->number);
-			return true;
-		}
-		/* The other side's packet was quicker, or the record has gone to another. */
-		was = ONCE(record->state);
-		if (!(was & LB_NAT_LIVE) ||
-		    !nat_has_tuple(false, record, work->number, LB_NAT_CLIENT,
-				   &work->tuples[LB_NAT_CLIENT]))
-			return false;
-		work->record.state = was;
-	}
-	return false;
+	was = ONCE(record->state);
+	if ((was & (LB_NAT_LIVE | LB_NAT_REMOTE | LB_NAT_HEADER_DUE)) != LB_NAT_LIVE ||
+	    lb_nat_age(was, tick) > lb_nat_lifetime(was, nat_idle_ticks(record->service_id, was)))
+		return false;
+	if (flags & TCP_SYN && (side == LB_NAT_CLIENT || !(flags & TCP_ACK) ||
+				was & (LB_NAT_OPEN | LB_NAT_PROXIED) || lb_nat_is_closed(was)))
+		return false;
+	return nat_move_on(record, number, was,
+			   was & LB_NAT_UDP ? after_datagram(was, side)
+					    : after_segment(was, side, &tcp),
+			   tick);
 }

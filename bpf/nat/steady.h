@@ -1,6 +1,6 @@
-/* The way of most packets under NAT: a plain one in the middle of an established connection, whose
- * record needs no change but its time. It is straight code for one family, protocol and side, and
- * makes no call unless a VLAN tag has to come or go. */
+/* The way of most packets under NAT: a plain one of a known connection. It is straight code for one
+ * family, protocol and side. In the middle of a connection it makes no call, unless a VLAN tag has
+ * to come or go. */
 #pragma once
 
 #include "../match.h"
@@ -102,12 +102,14 @@ LB_INLINE bool steady_rewritable(const __u8 *frame, struct plain_kind kind)
 	       !steady_is_unfinished(frame, kind);
 }
 
+LB_INLINE __u8 steady_flags(const __u8 *frame, struct plain_kind kind)
+{
+	return kind.protocol == LB_TCP ? steady_transport(frame, kind.family)->tcp.flags : 0;
+}
+
 LB_INLINE bool steady_packet(const __u8 *frame, struct plain_kind kind)
 {
-	if (kind.protocol == LB_TCP &&
-	    steady_transport(frame, kind.family)->tcp.flags & (TCP_SYN | TCP_FIN | TCP_RST))
-		return false;
-	return steady_rewritable(frame, kind);
+	return !(steady_flags(frame, kind) & (TCP_SYN | TCP_FIN | TCP_RST));
 }
 
 LB_INLINE bool steady_way(const struct xdp_md *ctx, const __u8 *frame, struct plain_kind kind,
@@ -191,18 +193,27 @@ LB_INLINE bool steady_retag(struct xdp_md *ctx, struct plain_kind kind, const __
 	       ((!tags[1] || send_push_tag(ctx, tags[1])) && send_push_tag(ctx, tags[0]));
 }
 
-LB_INLINE bool steady_service(const struct lb_nat_tuple *client, struct plain_kind kind,
-			      const struct lb_service **service)
+/* For a reply. A trace that wants it leaves it to the general path. */
+LB_INLINE bool steady_service(const struct lb_nat_tuple *client, const struct lb_service **service)
 {
 	struct lb_flow flow = nat_flow_of(client);
-	const struct lb_address *entry;
-	__u32 offset;
+	__u32 offset = service_of_briefly(&flow);
 
-	if (RARELY(!address_find(kind.family, flow.service, &entry)))
-		return false;
-	offset = service_match(entry, kind.protocol, flow.service_port);
 	return !RARELY(!offset) && ARENA_FIND(offset, service) &&
-	       (*service)->features & 1 << LB_FEATURE_NAT;
+	       (*service)->features & 1 << LB_FEATURE_NAT &&
+	       !(RARELY(arena()->tracing) && trace_selects(*service, &flow));
+}
+
+LB_INLINE bool steady_advance(const __u8 *frame, struct plain_kind kind, __u32 number,
+			      enum lb_nat_side side, const struct lb_service *service)
+{
+	const struct tcp_header *tcp = &steady_transport(frame, kind.family)->tcp;
+
+	return !SERVICE_USES(service, LB_FEATURE_PERSISTENCE) &&
+	       nat_advance_plain(number, side, steady_flags(frame, kind),
+				 kind.protocol == LB_TCP
+					 ? tcp->sequence | (__u64)tcp->acknowledgement << 32
+					 : 0);
 }
 
 /* For a packet that has been rewritten. */
@@ -251,7 +262,8 @@ LB_INLINE int nat_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat
 
 	if (!NAT_ON || !steady_frame(ctx, kind, &frame))
 		return NOT_PLAIN;
-	if (RARELY(!steady_packet(frame, kind)))
+	if (RARELY(!steady_rewritable(frame, kind) ||
+		   (side == LB_NAT_CLIENT && steady_flags(frame, kind) & TCP_SYN)))
 		return NAT_UNSTEADY;
 	tuple = steady_tuple(frame, kind);
 	number = steady_candidate(&tuple);
@@ -259,20 +271,23 @@ LB_INLINE int nat_steady(struct xdp_md *ctx, struct plain_kind kind, enum lb_nat
 	if (RARELY(!record))
 		return number > NAT_MASK && !NAT_OLD_RECORDS ? NAT_UNKNOWN : NAT_UNSTEADY;
 	tuple = steady_tuple(frame, kind);
-	if (RARELY(!steady_state(ONCE(record->state), kind, side) ||
+	if (RARELY((ONCE(record->state) & LB_NAT_KIND) != steady_kind(kind) ||
 		   !nat_has_tuple(false, record, number, side, &tuple)))
 		return NAT_UNSTEADY;
 	if (kind.family == 6 && RARELY(!(tail = nat_tail_at(false, number, LB_NAT_IP6))))
 		return NAT_UNSTEADY;
 	lb_nat_tuple_of(record, tail, steady_kind(kind), LB_NAT_CLIENT, &tuple);
 	if (RARELY(side == LB_NAT_CLIENT ? !ARENA_FIND(offset, &service)
-					 : !steady_service(&tuple, kind, &service)))
+					 : !steady_service(&tuple, &service)))
 		return NAT_UNSTEADY;
 	lb_nat_tuple_of(record, tail, steady_kind(kind), LB_NAT_BACKEND, &tuple);
 	backend = backend_at(service, record->seat);
 	if (RARELY(!nat_has_seat(service, record, &tuple) ||
-		   !steady_fits(ctx, frame, kind, side, backend, &record->way, record->mtu) ||
-		   !steady_refresh(record, number, kind, side, service)))
+		   !steady_fits(ctx, frame, kind, side, backend, &record->way, record->mtu)))
+		return NAT_UNSTEADY;
+	if (steady_packet(frame, kind) && steady_state(ONCE(record->state), kind, side)
+		    ? !steady_refresh(record, number, kind, side, service)
+		    : !steady_advance(frame, kind, number, side, service))
 		return NAT_UNSTEADY;
 	REREAD();
 	lb_nat_tuple_of(record, tail, steady_kind(kind), !side, &tuple);
@@ -295,8 +310,10 @@ LB_INLINE int nat_take_shortcut(struct xdp_md *ctx, struct plain_kind kind, enum
 
 	if (!NAT_SHORTCUTS || !steady_frame(ctx, kind, &frame))
 		return NOT_PLAIN;
-	if (RARELY(!steady_packet(frame, kind)))
-		return NAT_UNSTEADY;
+	if (RARELY(!steady_packet(frame, kind) || !steady_rewritable(frame, kind)))
+		return side == LB_NAT_CLIENT && steady_flags(frame, kind) & TCP_SYN
+			       ? NAT_UNSTEADY
+			       : NAT_NO_SHORTCUT;
 	tuple = steady_tuple(frame, kind);
 	if (RARELY(!nat_find_shortcut(&tuple, &shortcut)))
 		return NAT_NO_SHORTCUT;
@@ -307,7 +324,7 @@ LB_INLINE int nat_take_shortcut(struct xdp_md *ctx, struct plain_kind kind, enum
 	known = nat_known_way(digest);
 	if (RARELY(!known || ONCE(shortcut->tag) != lb_nat_tag(&arena()->secret, &tuple) ||
 		   (side == LB_NAT_CLIENT ? !ARENA_FIND(offset, &service)
-					  : !steady_service(&other, kind, &service))))
+					  : !steady_service(&other, &service))))
 		return NAT_NO_SHORTCUT;
 	backend = backend_at(service, seat);
 	way = known->way;

@@ -5,7 +5,7 @@
 #include "table.h"
 
 enum {
-	NAT_SEAT_RUN = 128
+	NAT_SEAT_RUN = 64
 };
 
 LB_INLINE bool nat_keeps(const struct lb_backend *backend, enum lb_protocol protocol)
@@ -83,7 +83,9 @@ LB_INLINE bool nat_read_way(struct xdp_md *ctx, __u32 link_size, struct lb_nat_w
 		link = *start;
 	else if (!FRAME_READ(ctx, 0, &link))
 		return false;
-	__builtin_memcpy(way->macs, link.macs, sizeof(way->macs));
+#pragma unroll
+	for (int i = 0; i < 3; i++)
+		((__u32 *)way->macs)[i] = link.macs[i];
 	way->ifindex = ctx->ingress_ifindex;
 	way->tags[0] = link_size > ETH_HLEN ? nat_short_tag(link.tags[0][0], link.tags[0][1]) : 0;
 	way->tags[1] = link_size > ETH_HLEN + VLAN_TAG

@@ -108,21 +108,34 @@ void nat_census_whole(struct dataplane *dp)
 	nat_census_step(dp, UINT32_MAX);
 }
 
+uint32_t nat_service_ports(const struct dataplane *dp, size_t service)
+{
+	const struct lb_service *head = dataplane_view(dp, service).head;
+	const struct lb_nat_pool *pool =
+		(const void *)((const uint8_t *)dataplane_header(dp) + head->words[LB_FEATURE_NAT]);
+
+	return head->nat & LB_NAT_SOURCE_TOO ? pool->port_count * (pool->source_count ?: 1)
+					     : UINT32_MAX;
+}
+
+uint64_t nat_outcome_count(const struct dataplane *dp, enum lb_outcome outcome)
+{
+	return counters_read(&dp->maps.counters, outcome).packets;
+}
+
 void nat_backend_report(const struct dataplane *dp, size_t service, size_t backend,
 			struct nat_backend_report *out)
 {
 	const struct nat_state *state = nat_state(dp);
 	struct service_view view = dataplane_view(dp, service);
 	uint32_t counter = view.backends[dp->services[service].seat_of[backend]].counter;
-	const struct lb_nat_pool *pool = (const void *)((const uint8_t *)dataplane_header(dp) +
-							view.head->words[LB_FEATURE_NAT]);
 	const struct nat_seat_count *count;
 
 	*out = (struct nat_backend_report){ 0 };
 	if (!state || !(view.head->features & 1 << LB_FEATURE_NAT))
 		return;
 	if (view.head->nat & LB_NAT_SOURCE_TOO)
-		out->ports = pool->port_count * (pool->source_count ?: 1);
+		out->ports = nat_service_ports(dp, service);
 	if (counter >= state->census.seat_room)
 		return;
 	count = &state->census.seats[counter];

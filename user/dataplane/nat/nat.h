@@ -69,6 +69,10 @@ struct nat_backend_report {
 
 void nat_backend_report(const struct dataplane *dp, size_t service, size_t backend,
 			struct nat_backend_report *out);
+/* The ports towards each backend of a fullnat service, over all its sources; else UINT32_MAX. */
+uint32_t nat_service_ports(const struct dataplane *dp, size_t service);
+/* A count of packets, such as LB_DROP_NAT_NO_PORT, at less cost than dataplane_totals(). */
+uint64_t nat_outcome_count(const struct dataplane *dp, enum lb_outcome outcome);
 /* Live records. */
 uint64_t nat_flow_count(const struct dataplane *dp);
 /* When the pass began that these figures are from, by the data plane's clock; 0: none has ended. */
