@@ -195,6 +195,17 @@ static void backend_that_is_down_or_gone_ends_its_connections(void)
 	assert_outcome(nat_begin(&tcp), LB_DROP_NO_BACKEND);
 }
 
+static void connections_wait_while_every_backend_is_down(void)
+{
+	connect_many(4);
+	NAT_CHANGE(.down = 7);
+	for (size_t i = 0; i < 4; i++)
+		assert_outcome(FROM_CLIENT(&links[i]), LB_DROP_NO_BACKEND);
+	nat_wait(5000);
+	NAT_CHANGE();
+	assert_all_carry(4);
+}
+
 static void persistent_client_keeps_its_backend_while_any_connection_talks(void)
 {
 	struct nat_link link;
@@ -228,7 +239,7 @@ static void shortcuts_end_with_their_connection(void)
 	assert_int_equal(second.source_port, first.source_port);
 	nat_assert_carries(&second);
 	assert_outcome(FROM_CLIENT(&first), LB_REPLIED_RESET);
-	NAT_CHANGE(.backends = "1", .down = 1);
+	NAT_CHANGE(.backends = "1, 2", .down = 1);
 	assert_outcome(FROM_CLIENT(&second), LB_REPLIED_RESET);
 }
 
@@ -586,6 +597,7 @@ int main(void)
 		FULLNAT_CASE(persistent_client_keeps_its_backend_while_any_connection_talks),
 		FULLNAT_CASE(shortcuts_end_with_their_connection),
 		NAT_CASE(busy_connection_is_not_idle_and_outlasts_a_shorter_timeout),
+		NAT_CASE(connections_wait_while_every_backend_is_down),
 		NAT_CASE(connection_waits_for_its_next_hop),
 		NAT_CASE(one_client_port_reaches_a_backend_by_two_addresses),
 		NAT_ONCE(flood_evicts_no_established_connection),

@@ -100,6 +100,13 @@ LB_INLINE bool nat_goes_on(const struct nat_work *work, const struct lb_backend 
 	return nat_keeps(backend, nat_protocol(work));
 }
 
+/* While every backend is down a connection waits, since its own may be the one to come back. */
+LB_INLINE bool nat_has_choice(const struct lb_service *service, struct lb_packet *pkt)
+{
+	choose_slot(service, &pkt->flow, &pkt->decision);
+	return choose_owner(service, &pkt->decision) && pkt->decision.owner;
+}
+
 /* The reset that the client gets stands for the connection's end. */
 LB_INLINE void nat_give_up(struct nat_work *work)
 {
@@ -124,6 +131,8 @@ LB_STEP nat_follow_client(struct xdp_md *ctx, struct lb_packet *pkt, struct nat_
 	seat = nat_seat(work, pkt->decision.service);
 	backend = backend_at(service, seat);
 	if (!nat_goes_on(work, backend)) {
+		if (seat && !nat_has_choice(service, pkt))
+			return LB_DROP_NO_BACKEND;
 		if (nat_can_open(work))
 			return nat_retire(work) ? LB_PASSED : LB_DROP_NAT_NO_CONNECTION;
 		nat_give_up(work);

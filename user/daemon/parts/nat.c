@@ -47,6 +47,9 @@ static void applied(struct daemon *daemon, void *self)
 		fewest = ports < fewest ? ports : fewest;
 		most = ports > most ? ports : most;
 	}
+	/* What an earlier daemon has counted is no news. */
+	for (size_t i = 0; !daemon->ticks && i < REFUSALS; i++)
+		nat->refusals[i].count = nat_outcome_count(daemon->dataplane, refusals[i].outcome);
 	nat->is_starved = !fewest && !most;
 	if (fewest >= FEW_PORTS) {
 		nat->shortage[0] = '\0';
@@ -67,14 +70,13 @@ static bool is_recent(int64_t time)
 	return time && clock_now_ms() - time < REFUSAL_MS;
 }
 
-/* What an earlier daemon has counted is no news. */
 static bool tick(struct daemon *daemon, void *self)
 {
 	struct nat *nat = self;
 
 	for (size_t i = 0; i < REFUSALS; i++) {
 		uint64_t count = nat_outcome_count(daemon->dataplane, refusals[i].outcome);
-		bool has_risen = daemon->ticks > 1 && count != nat->refusals[i].count;
+		bool has_risen = count != nat->refusals[i].count;
 
 		nat->refusals[i].count = count;
 		if (!has_risen)
