@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "lib/socket_address.h"
 #include "net/route_query.h"
 
 enum {
@@ -54,8 +55,8 @@ static bool is_contested(const struct backend_host *host, const struct expected_
 
 	if (forward_mode(expected->forward)->same_link || !entry)
 		return forward_mode(expected->forward)->same_link;
-	own = backend_address_of(entry->ifa_addr);
-	mask = backend_address_of(entry->ifa_netmask);
+	own = address_from_socket(entry->ifa_addr);
+	mask = address_from_socket(entry->ifa_netmask);
 	for (size_t i = 0; i < sizeof(own.bytes); i++)
 		if ((own.bytes[i] ^ expected->address.bytes[i]) & mask.bytes[i])
 			return false;

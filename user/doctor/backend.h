@@ -48,8 +48,6 @@ const struct nic *backend_check_tunnel(struct backend_host *host,
 bool backend_is_news(struct backend_host *host, const char *format, ...)
 	__attribute__((format(printf, 2, 3)));
 
-/* Family 0 unless the entry is an IP address. */
-struct address backend_address_of(const struct sockaddr *socket);
 /* The device that has the address, or NULL. */
 const struct nic *backend_holder(const struct backend_host *host, const struct address *address);
 /* An address of the device, other than a link-local one; NULL without one. */

@@ -9,6 +9,7 @@
 
 #include "dataplane/agent.h"
 #include "doctor/backend.h"
+#include "lib/socket_address.h"
 
 enum {
 	TOPIC_SIZE = 128
@@ -43,16 +44,6 @@ bool backend_is_news(struct backend_host *host, const char *format, ...)
 	return true;
 }
 
-struct address backend_address_of(const struct sockaddr *socket)
-{
-	if (socket && socket->sa_family == AF_INET)
-		return address_from_bytes(AF_INET, &((const struct sockaddr_in *)socket)->sin_addr);
-	if (socket && socket->sa_family == AF_INET6)
-		return address_from_bytes(AF_INET6,
-					  &((const struct sockaddr_in6 *)socket)->sin6_addr);
-	return (struct address){ 0 };
-}
-
 /* An IPv4 address may have a label, such as lo:0, in place of its device's name. */
 static const struct nic *device_of(const struct backend_host *host, const struct ifaddrs *entry)
 {
@@ -65,7 +56,7 @@ static const struct nic *device_of(const struct backend_host *host, const struct
 const struct nic *backend_holder(const struct backend_host *host, const struct address *address)
 {
 	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
-		struct address own = backend_address_of(entry->ifa_addr);
+		struct address own = address_from_socket(entry->ifa_addr);
 
 		if (address_equal(&own, address))
 			return device_of(host, entry);
@@ -87,7 +78,7 @@ const struct ifaddrs *backend_address_on(const struct backend_host *host, const 
 					 int family)
 {
 	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
-		struct address own = backend_address_of(entry->ifa_addr);
+		struct address own = address_from_socket(entry->ifa_addr);
 
 		if (own.family == family && is_global(&own) && device_of(host, entry) == nic)
 			return entry;
@@ -180,7 +171,7 @@ static void check_own_addresses(struct backend_host *host, struct expected_servi
 	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
 		const struct nic *nic = device_of(host, entry);
 
-		expected.address = backend_address_of(entry->ifa_addr);
+		expected.address = address_from_socket(entry->ifa_addr);
 		if (is_global(&expected.address) && !holds_service_addresses(nic) &&
 		    (!expected.nic || expected.nic == nic) && !host->checked)
 			backend_check(host, expected);
@@ -202,7 +193,7 @@ void backend_check_evident(struct backend_host *host, const struct expected_serv
 	if (host->checked)
 		return;
 	for (const struct ifaddrs *entry = host->addresses; entry; entry = entry->ifa_next) {
-		expected.address = backend_address_of(entry->ifa_addr);
+		expected.address = address_from_socket(entry->ifa_addr);
 		if (is_global(&expected.address) && holds_service_addresses(device_of(host, entry)))
 			backend_check(host, expected);
 	}
