@@ -27,6 +27,9 @@ LB_STEP decide_backend(struct lb_packet *pkt, __u32 event, __u32 named)
 	} else if (!SERVICE_USES(service, LB_FEATURE_NAT)) {
 		general_choose(service, &pkt->flow, event, &pkt->decision);
 	}
+	if (SERVICE_USES(service, LB_FEATURE_PERSISTENCE) &&
+	    pkt->decision.choice == LB_CHOICE_NEW && pkt->decision.seat != pkt->decision.owner)
+		pkt->decision.choice = LB_CHOICE_PERSISTENT;
 	return LB_FORWARDED;
 }
 

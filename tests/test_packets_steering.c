@@ -165,6 +165,17 @@ static void later_pieces_follow_the_id_in_the_first(void)
 	assert_reaches(rig_send(&spec), NAMED);
 }
 
+static void verdict_says_when_persistence_has_overruled_the_table(void)
+{
+	SERVE(.keys = "persistence: 1m");
+	for (int owner = 0; owner < RIG_BACKENDS; owner++) {
+		assert_reaches(SEND(.source_port = rig_port_of(owner), .tcp_flags = FRAME_SYN), 0);
+		if (rig.traced)
+			assert_int_equal(rig.verdict.choice,
+					 owner ? LB_CHOICE_PERSISTENT : LB_CHOICE_NEW);
+	}
+}
+
 static void expect_hops(const uint16_t *backends, size_t count)
 {
 	assert_int_equal(rig.tunnel.hop_count, rig.way->second_chance ? count : 0);
@@ -236,6 +247,7 @@ int main(void)
 		RIG_IPIP(first_id_never_picks_a_backend_that_takes_no_new_flows),
 		RIG_IPIP(bytes_beside_the_id_and_its_place_in_the_frame_do_not_matter),
 		RIG_CASE(later_pieces_follow_the_id_in_the_first),
+		RIG_IPIP(verdict_says_when_persistence_has_overruled_the_table),
 		RIG_CASE(without_history_the_hops_are_the_next_on_the_ring),
 		RIG_CASE(earlier_owners_come_first_and_four_is_the_most),
 		RIG_CASE(packet_that_goes_elsewhere_names_the_owner_first),

@@ -9,6 +9,7 @@ import time
 import pytest
 
 from lab import ECHO_PORT, RINGLB, SERVICE, Pool, ask_udp, service, wait_for
+from nat_site import NatSite
 
 
 @pytest.fixture(scope="module")
@@ -142,3 +143,17 @@ def test_failures_name_their_cause(site):
         done = site.balancer.ringlb("trace", *words, check=False)
         assert done.returncode == 1 and cause in done.stderr
     assert kept.read_text() == "earlier"
+
+
+def test_both_directions_of_one_nat_client_are_shown_and_no_others(make_lab):
+    site = NatSite(make_lab(backends=0), backends=1)
+    site.start_echo()
+    site.start(site.services("nat", ECHO_PORT))
+    ports = (5001, 5002)
+    for port in 3 * ports:
+        ask_udp(site.client, SERVICE[4], source_port=port)
+    tracer = trace(site, "--json", "--client", f"{site.client.address[4]}:5001")
+    for port in 2 * ports:
+        ask_udp(site.client, SERVICE[4], source_port=port)
+    assert [(event["verdict"], event["client_port"]) for event in events(tracer)] == 2 * [
+        ("forwarded", 5001), ("returned", 5001)]
