@@ -12,7 +12,7 @@ LB_INLINE const struct lb_ingress *ingress_of(__u32 ifindex)
 	return &all[ifindex & (LB_INGRESSES - 1)];
 }
 
-/* For the fast path. False may only mean that the MAC is not among the device's first few. */
+/* False may only mean that the MAC is not among the device's first few. */
 LB_INLINE bool mac_is_surely_ours(const struct xdp_md *ctx, const __u8 *frame)
 {
 	__u64 word = lb_mac_word(*(const __u64 *)frame);
@@ -22,8 +22,13 @@ LB_INLINE bool mac_is_surely_ours(const struct xdp_md *ctx, const __u8 *frame)
 	if (!RARELY(word != *sole))
 		return true;
 	ingress = ingress_of(ctx->ingress_ifindex);
-	return !ingress->ifindex || word == ingress->macs[0] || word == ingress->macs[1] ||
-	       word == ingress->macs[2];
+	if (!ingress->ifindex)
+		return true;
+#pragma unroll
+	for (int i = 0; i < LB_QUICK_MACS; i++)
+		if (word == ingress->macs[i])
+			return true;
+	return false;
 }
 
 /* `bytes` are the frame's first eight. */

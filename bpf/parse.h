@@ -128,7 +128,8 @@ LB_INLINE bool parse_frame(struct xdp_md *ctx, struct lb_packet *pkt)
 	__be16 type;
 
 	pkt->frame_size = bpf_xdp_get_buff_len(ctx);
-	if (!FRAME_READ(ctx, 0, &link.types) || !mac_is_ours(ctx->ingress_ifindex, link.first))
+	if (!FRAME_READ(ctx, 0, &link.types) || !(mac_is_surely_ours(ctx, (const __u8 *)&link) ||
+						  mac_is_ours(ctx->ingress_ifindex, link.first)))
 		return false;
 	type = link.types[ETH_ALEN];
 #pragma unroll

@@ -59,7 +59,7 @@ enum {
 
 enum {
 	LB_INGRESSES = 256,
-	LB_QUICK_MACS = 3,
+	LB_QUICK_MACS = 7,
 	LB_ANY_MAC = 1
 };
 
@@ -273,7 +273,7 @@ struct lb_tally {
 	__u64 reserved;
 };
 
-_Static_assert(sizeof(struct lb_header) == 128 + 65536 + 512 + 8192 + 262144, "pinned layout");
+_Static_assert(sizeof(struct lb_header) == 128 + 65536 + 512 + 16384 + 262144, "pinned layout");
 _Static_assert(sizeof(struct lb_index) == 32, "pinned layout");
 _Static_assert(sizeof(struct lb_address) == 32, "pinned layout");
 _Static_assert(sizeof(struct lb_ports) == sizeof(struct lb_pair), "pinned layout");

@@ -314,7 +314,7 @@ static void the_pinned_layout_has_what_version_2_added(void **state)
 		LB_DROP_SEND_FAILED,
 		lb_quic_place(0x123456789abcdef0, 3, 1000),
 	};
-	const size_t released[] = { 65664, 65920, 66176, 74368, 16, 31, 96,
+	const size_t released[] = { 65664, 65920, 66176, 82560, 16, 31, 96,
 				    28,    16,    16,    3,     5,  21, 831 };
 
 	assert_int_equal(LB_LAYOUT_VERSION, 2);

@@ -36,8 +36,9 @@ static void expect_taken(const uint8_t *mac, bool taken)
 static void every_mac_of_the_device_is_ours_and_no_other(void)
 {
 	static const struct ingress_mac macs[] = {
-		MAC(RIG_INGRESS, 1), MAC(RIG_INGRESS, 2), MAC(RIG_INGRESS, 3),
-		MAC(RIG_INGRESS, 4), MAC(RIG_INGRESS, 5), MAC(OTHER, 6),
+		MAC(RIG_INGRESS, 1), MAC(RIG_INGRESS, 2), MAC(RIG_INGRESS, 3), MAC(RIG_INGRESS, 4),
+		MAC(RIG_INGRESS, 5), MAC(RIG_INGRESS, 6), MAC(RIG_INGRESS, 7), MAC(RIG_INGRESS, 8),
+		MAC(RIG_INGRESS, 9), MAC(OTHER, 10),
 	};
 
 	for (size_t count = 1; count <= COUNT(macs); count++) {

@@ -41,10 +41,11 @@ void ingress_write(struct parts *parts, const struct dataplane_desired *desired)
 /* Devices that share an entry share its MACs too. An unused place matches no frame. */
 static void enter(struct lb_ingress *ingress, const struct ingress_mac *mac)
 {
-	if (!ingress->ifindex)
-		*ingress = (struct lb_ingress){ .macs = { LB_ANY_MAC, LB_ANY_MAC, LB_ANY_MAC },
-						.ifindex = mac->ifindex,
-						.bond = mac->bond };
+	if (!ingress->ifindex) {
+		*ingress = (struct lb_ingress){ .ifindex = mac->ifindex, .bond = mac->bond };
+		for (size_t i = 0; i < LB_QUICK_MACS; i++)
+			ingress->macs[i] = LB_ANY_MAC;
+	}
 	for (size_t i = 0; i < LB_QUICK_MACS; i++)
 		if (ingress->macs[i] == LB_ANY_MAC) {
 			ingress->macs[i] = word_of(mac);
