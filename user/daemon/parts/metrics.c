@@ -1,12 +1,11 @@
 /* Keeps the HTTP listener at the file's `metrics` address. */
 #include <errno.h>
 #include <ifaddrs.h>
-#include <netinet/in.h>
-#include <string.h>
 
 #include "daemon/metrics.h"
 #include "daemon/state.h"
 #include "lib/log.h"
+#include "lib/socket_address.h"
 
 struct listening {
 	struct metrics *listener;
@@ -21,10 +20,11 @@ static bool host_has_ipv6_address(const struct address *address)
 
 	if (address->family != AF_INET6 || getifaddrs(&all))
 		return false;
-	for (const struct ifaddrs *one = all; one && !found; one = one->ifa_next)
-		found = one->ifa_addr && one->ifa_addr->sa_family == AF_INET6 &&
-			!memcmp(&((const struct sockaddr_in6 *)one->ifa_addr)->sin6_addr,
-				address->bytes, sizeof(address->bytes));
+	for (const struct ifaddrs *one = all; one && !found; one = one->ifa_next) {
+		struct address held = address_from_socket(one->ifa_addr);
+
+		found = address_equal(&held, address);
+	}
 	freeifaddrs(all);
 	return found;
 }

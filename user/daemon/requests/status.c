@@ -5,8 +5,16 @@
 #include <string.h>
 
 #include "daemon/state.h"
+#include "lib/clock.h"
+
+enum {
+	PIECE_MS = 5
+};
 
 struct printing {
+	struct daemon *daemon;
+	char only[CONFIG_NAME_SIZE]; /* or "" for all services */
+	size_t digests;              /* that are ready */
 	struct snapshot *snapshot;
 	size_t service; /* the next to print */
 };
@@ -172,9 +180,8 @@ static void add_head(const struct snapshot *snapshot, struct evbuffer *out)
 	evbuffer_add_printf(out, ", \"services\": [");
 }
 
-static enum control_progress add_services(void *state, struct evbuffer *out)
+static enum control_progress add_services(struct printing *printing, struct evbuffer *out)
 {
-	struct printing *printing = state;
 	const struct snapshot *snapshot = printing->snapshot;
 
 	for (; printing->service < snapshot->service_count; printing->service++) {
@@ -196,28 +203,59 @@ static void release(void *state)
 	free(printing);
 }
 
-static enum snapshot_depth choose(void *only, const struct config_service *service)
+static enum snapshot_depth choose(void *context, const struct config_service *service)
 {
-	return !only || only == service ? SNAPSHOT_DETAILS : SNAPSHOT_SKIP;
+	const char *only = context;
+
+	return !*only || !strcmp(only, service->name) ? SNAPSHOT_DETAILS : SNAPSHOT_SKIP;
+}
+
+/* The digests of a thousand new tables would hold the loop up, so they are worked out first, a few
+ * at a time. The data plane remembers them. */
+static bool digests_are_ready(struct printing *printing)
+{
+	const struct daemon *daemon = printing->daemon;
+	int64_t end = clock_now_ms() + PIECE_MS;
+
+	while (!*printing->only && printing->digests < daemon->config->service_count) {
+		if (clock_now_ms() >= end)
+			return false;
+		dataplane_digest(daemon->dataplane, daemon->config, printing->digests++);
+	}
+	return true;
+}
+
+static enum control_progress more(void *state, struct evbuffer *out)
+{
+	struct printing *printing = state;
+	const struct snapshot_scope scope = { .choose = choose, .context = printing->only };
+
+	if (printing->snapshot)
+		return add_services(printing, out);
+	if (!digests_are_ready(printing))
+		return CONTROL_MORE;
+	printing->snapshot = daemon_snapshot(printing->daemon, &scope);
+	if (!printing->snapshot) {
+		evbuffer_add_printf(out,
+				    "{\"error\": \"cannot report the status: out of memory\"}");
+		return CONTROL_DONE;
+	}
+	add_head(printing->snapshot, out);
+	return add_services(printing, out);
 }
 
 int request_status(struct daemon *daemon, const struct request *request,
 		   struct control_reply *reply, struct error *err)
 {
-	struct config_service *only = config_find_service(daemon->config, request->service);
-	const struct snapshot_scope scope = { .choose = choose, .context = only };
 	struct printing *printing;
 
-	if (*request->service && !only)
+	if (*request->service && !config_find_service(daemon->config, request->service))
 		return daemon_no_service(request->service, err);
 	printing = calloc(1, sizeof(*printing));
-	if (printing)
-		printing->snapshot = daemon_snapshot(daemon, &scope);
-	if (!printing || !printing->snapshot) {
-		free(printing);
+	if (!printing)
 		return error_system(err, -ENOMEM, "cannot report the status");
-	}
-	add_head(printing->snapshot, reply->out);
-	reply->stream = (struct control_stream){ add_services, release, printing };
+	printing->daemon = daemon;
+	memcpy(printing->only, request->service, sizeof(printing->only));
+	reply->stream = (struct control_stream){ more, release, printing };
 	return 0;
 }
