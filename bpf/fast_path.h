@@ -31,6 +31,7 @@ LB_INLINE int final_action(int action)
 LB_INLINE int plain_serve(struct xdp_md *ctx, const struct plain_packet *pkt,
 			  struct plain_kind kind)
 {
+	/* NOLINTNEXTLINE(clang-analyzer-core.uninitialized.Assign): only MATCHED leads here */
 	const struct lb_service *service = pkt->service;
 	const __u8 *frame = pkt->frame;
 	struct lb_decision decision = { 0 };

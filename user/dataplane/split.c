@@ -4,6 +4,8 @@
 #include <netinet/in.h>
 #include <string.h>
 
+#include "lib/wire.h"
+
 enum {
 	IP4_HEADER = 20,
 	IP6_HEADER = 40,
@@ -26,17 +28,6 @@ struct split {
 	bool more;     /* of the datagram follows `data` */
 };
 
-static uint16_t get16(const uint8_t *at)
-{
-	return at[0] << 8 | at[1];
-}
-
-static void put16(uint8_t *at, size_t value)
-{
-	at[0] = value >> 8;
-	at[1] = value;
-}
-
 static size_t ip4_header_size(const uint8_t *ip)
 {
 	return (size_t)(ip[0] & 15) * 4;
@@ -44,18 +35,13 @@ static size_t ip4_header_size(const uint8_t *ip)
 
 static void set_length(uint8_t *ip, size_t length)
 {
-	uint32_t sum = 0;
-
 	if (ip[0] >> 4 == 6) {
-		put16(ip + 4, length - IP6_HEADER);
+		wire_put16(ip + 4, length - IP6_HEADER);
 		return;
 	}
-	put16(ip + 2, length);
-	put16(ip + 10, 0);
-	for (size_t i = 0; i < ip4_header_size(ip); i += 2)
-		sum += get16(ip + i);
-	sum = (sum & 0xffff) + (sum >> 16);
-	put16(ip + 10, ~(sum + (sum >> 16)));
+	wire_put16(ip + 2, length);
+	wire_put16(ip + 10, 0);
+	wire_put16(ip + 10, wire_checksum(wire_sum(ip, ip4_header_size(ip))));
 }
 
 static void fit_tunnel(uint8_t *outer, size_t length)
@@ -64,9 +50,9 @@ static void fit_tunnel(uint8_t *outer, size_t length)
 	size_t header = is_ip4 ? IP4_HEADER : IP6_HEADER;
 
 	if (outer[is_ip4 ? 9 : 6] == IPPROTO_UDP)
-		put16(outer + header + 4, length - header);
+		wire_put16(outer + header + 4, length - header);
 	if (is_ip4) /* in case that a router cuts the pieces again */
-		put16(outer + 4, get16(outer + 4) + 0x3001);
+		wire_put16(outer + 4, wire_get16(outer + 4) + 0x3001);
 	set_length(outer, length);
 }
 
@@ -91,8 +77,8 @@ static bool start_ip4(struct split *split, const uint8_t *packet, size_t length)
 		return false;
 	memcpy(split->ip, packet, split->header);
 	split->data = packet + split->header;
-	split->offset = (size_t)(get16(packet + 6) & IP4_OFFSET) * GRAIN;
-	split->more = get16(packet + 6) & IP4_MORE;
+	split->offset = (size_t)(wire_get16(packet + 6) & IP4_OFFSET) * GRAIN;
+	split->more = wire_get16(packet + 6) & IP4_MORE;
 	return true;
 }
 
@@ -131,14 +117,14 @@ static bool start_ip6(struct split *split, const uint8_t *packet, size_t length,
 	memcpy(split->ip, packet, split->header);
 	split->data = packet + split->header;
 	if (packet[named_at] != IPPROTO_FRAGMENT) {
-		put16(header, packet[named_at] << 8);
-		put16(header + 2, 0);
-		put16(header + 4, id >> 16);
-		put16(header + 6, id);
+		wire_put16(header, packet[named_at] << 8);
+		wire_put16(header + 2, 0);
+		wire_put16(header + 4, id >> 16);
+		wire_put16(header + 6, id);
 		split->ip[named_at] = IPPROTO_FRAGMENT;
 		split->data = packet + at;
 	}
-	split->offset = get16(header + 2) & -GRAIN;
+	split->offset = wire_get16(header + 2) & -GRAIN;
 	split->more = header[3] & 1;
 	return true;
 }
@@ -152,9 +138,9 @@ static size_t make_piece(struct split *split, size_t from, size_t size)
 
 	memcpy(split->ip + split->header, split->data + from, size);
 	if (split->ip[0] >> 4 == 6) {
-		put16(split->ip + split->header - FRAGMENT_HEADER + 2, offset | more);
+		wire_put16(split->ip + split->header - FRAGMENT_HEADER + 2, offset | more);
 	} else {
-		put16(split->ip + 6, offset / GRAIN | (more ? IP4_MORE : 0));
+		wire_put16(split->ip + 6, offset / GRAIN | (more ? IP4_MORE : 0));
 		if (from)
 			blank_uncopied_options(split->ip);
 	}
@@ -184,8 +170,8 @@ static bool start(struct split *split, const struct lb_oversize *note, const uin
 	if (note->size > LB_PIECES_LARGE || note->length < IP6_HEADER ||
 	    note->length + ETH_HLEN > note->size)
 		return false;
-	while (link < before && get16(frame + link - 2) != ETH_P_IP &&
-	       get16(frame + link - 2) != ETH_P_IPV6)
+	while (link < before && wire_get16(frame + link - 2) != ETH_P_IP &&
+	       wire_get16(frame + link - 2) != ETH_P_IPV6)
 		link += sizeof(struct vlan_tag);
 	memcpy(split->frame, frame, before);
 	split->outer = split->frame + link;

@@ -6,6 +6,8 @@
 #include <netinet/ip_icmp.h>
 #include <string.h>
 
+#include "lib/wire.h"
+
 enum {
 	IP4_HEADER = 20,
 	IP6_HEADER = 40,
@@ -16,35 +18,25 @@ enum {
 	LEAST_MTU6 = 1280,
 };
 
-static uint16_t get16(const uint8_t *at)
-{
-	return at[0] << 8 | at[1];
-}
-
-static void put16(uint8_t *at, size_t value)
-{
-	at[0] = value >> 8;
-	at[1] = value;
-}
-
 /* Returns the size of the header, or 0. No tunnel packet of ours has options. */
 static size_t read_header(const uint8_t *ip, size_t size, struct tunnel_header *header,
 			  struct tunnel_quote *quote)
 {
 	if (size >= IP4_HEADER + LEAST_QUOTE && ip[0] == 0x45 &&
-	    !(get16(ip + 6) & (IP_MF | IP_OFFMASK))) {
+	    !(wire_get16(ip + 6) & (IP_MF | IP_OFFMASK))) {
 		*header = (struct tunnel_header){ address_from_bytes(AF_INET, ip + 12),
 						  address_from_bytes(AF_INET, ip + 16),
 						  .protocol = ip[9] };
-		*quote = (struct tunnel_quote){ .length = get16(ip + 2), .id = get16(ip + 4) };
+		*quote = (struct tunnel_quote){ .length = wire_get16(ip + 2),
+						.id = wire_get16(ip + 4) };
 		return IP4_HEADER;
 	}
 	if (size < IP6_HEADER + LEAST_QUOTE || ip[0] >> 4 != 6)
 		return 0;
 	*header = (struct tunnel_header){ address_from_bytes(AF_INET6, ip + 8),
 					  address_from_bytes(AF_INET6, ip + 24), .protocol = ip[6],
-					  .flow_label = (ip[1] & 15) << 16 | get16(ip + 2) };
-	*quote = (struct tunnel_quote){ .length = IP6_HEADER + get16(ip + 4) };
+					  .flow_label = (ip[1] & 15) << 16 | wire_get16(ip + 2) };
+	*quote = (struct tunnel_quote){ .length = IP6_HEADER + wire_get16(ip + 4) };
 	return IP6_HEADER;
 }
 
@@ -59,15 +51,15 @@ static bool read_tunnel(const uint8_t *ip, size_t size, struct tunnel_header *he
 	memcpy(quote->bytes, ip + at, quote->size);
 	if (header->protocol != IPPROTO_UDP)
 		return header->protocol == IPPROTO_IPIP || header->protocol == IPPROTO_IPV6;
-	header->source_port = get16(ip + at);
-	header->destination_port = get16(ip + at + 2);
+	header->source_port = wire_get16(ip + at);
+	header->destination_port = wire_get16(ip + at + 2);
 	return header->destination_port;
 }
 
 /* The MTU that the message names, or 0 if it is another kind or names too little. */
 static uint32_t named_mtu(const struct tunnel_header *carrier, const uint8_t *icmp)
 {
-	uint32_t mtu = get16(icmp + 6);
+	uint32_t mtu = wire_get16(icmp + 6);
 
 	if (carrier->source.family == AF_INET)
 		return carrier->protocol == IPPROTO_ICMP && icmp[0] == ICMP_DEST_UNREACH &&
@@ -75,7 +67,7 @@ static uint32_t named_mtu(const struct tunnel_header *carrier, const uint8_t *ic
 			       ? mtu
 			       : 0;
 	return carrier->protocol == IPPROTO_ICMPV6 && icmp[0] == ICMP6_PACKET_TOO_BIG &&
-			       !get16(icmp + 4) && mtu >= LEAST_MTU6
+			       !wire_get16(icmp + 4) && mtu >= LEAST_MTU6
 		       ? mtu
 		       : 0;
 }
@@ -97,27 +89,17 @@ bool too_big_parse(const uint8_t *packet, size_t size, struct too_big *out)
 	       out->mtu < out->quote.length;
 }
 
-static uint32_t sum_words(const uint8_t *bytes, size_t size)
-{
-	uint32_t sum = 0;
-
-	for (size_t i = 0; i < size; i += 2)
-		sum += get16(bytes + i);
-	return sum;
-}
-
 /* The checksum carries the nonce into a quote that ends with this header. */
 static void write_udp(const struct tunnel_header *header, uint8_t *udp, size_t length)
 {
-	uint32_t sum = sum_words(header->source.bytes, sizeof(header->source.bytes)) +
-		       sum_words(header->destination.bytes, sizeof(header->destination.bytes));
+	uint32_t sum = wire_sum(header->source.bytes, sizeof(header->source.bytes)) +
+		       wire_sum(header->destination.bytes, sizeof(header->destination.bytes));
 
-	put16(udp, header->source_port);
-	put16(udp + 2, header->destination_port);
-	put16(udp + 4, length);
-	sum += IPPROTO_UDP + length + sum_words(udp, TOO_BIG_QUOTE);
-	sum = (sum & 0xffff) + (sum >> 16);
-	put16(udp + 6, (uint16_t) ~(sum + (sum >> 16)) ?: 0xffff);
+	wire_put16(udp, header->source_port);
+	wire_put16(udp + 2, header->destination_port);
+	wire_put16(udp + 4, length);
+	sum += IPPROTO_UDP + length + wire_sum(udp, TOO_BIG_QUOTE);
+	wire_put16(udp + 6, wire_checksum(sum) ?: 0xffff);
 }
 
 /* Returns its size. The kernel fills in IPv4's checksum. */
@@ -125,18 +107,18 @@ static size_t write_ip(const struct tunnel_header *header, uint16_t id, uint8_t 
 {
 	if (header->source.family == AF_INET) {
 		ip[0] = 0x45;
-		put16(ip + 2, length);
-		put16(ip + 4, id ?: 1); /* the kernel would replace zero */
-		put16(ip + 6, IP_DF);
-		put16(ip + 8, IPDEFTTL << 8 | header->protocol);
+		wire_put16(ip + 2, length);
+		wire_put16(ip + 4, id ?: 1); /* the kernel would replace zero */
+		wire_put16(ip + 6, IP_DF);
+		wire_put16(ip + 8, IPDEFTTL << 8 | header->protocol);
 		memcpy(ip + 12, header->source.bytes, 4);
 		memcpy(ip + 16, header->destination.bytes, 4);
 		return IP4_HEADER;
 	}
-	put16(ip, 6 << 12 | header->flow_label >> 16);
-	put16(ip + 2, header->flow_label);
-	put16(ip + 4, length - IP6_HEADER);
-	put16(ip + 6, header->protocol << 8 | IPDEFTTL);
+	wire_put16(ip, 6 << 12 | header->flow_label >> 16);
+	wire_put16(ip + 2, header->flow_label);
+	wire_put16(ip + 4, length - IP6_HEADER);
+	wire_put16(ip + 6, header->protocol << 8 | IPDEFTTL);
 	memcpy(ip + 8, header->source.bytes, 16);
 	memcpy(ip + 24, header->destination.bytes, 16);
 	return IP6_HEADER;
@@ -151,7 +133,7 @@ void too_big_make_probe(const struct tunnel_header *header, const uint8_t nonce[
 	size_t at;
 
 	memset(packet, 0, length);
-	at = write_ip(header, get16(nonce), packet, length);
+	at = write_ip(header, wire_get16(nonce), packet, length);
 	payload = packet + at + (is_udp ? UDP_HEADER : 0);
 	/* The first byte stays zero: no IP version, or GUE that carries no IP. */
 	memcpy(payload + 2, nonce + 2, TOO_BIG_NONCE - 2);
