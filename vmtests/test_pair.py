@@ -5,7 +5,8 @@ import time
 
 import pytest
 
-from lab import wait_for
+from lab import SERVICE, wait_for
+from lab.peers import KEY
 
 TRACKING = pytest.mark.parametrize("keys", [{}, {"tracking": "always"}], ids=["default", "always"])
 
@@ -120,3 +121,50 @@ def test_persistent_clients_keep_their_backends_through_a_takeover(make_peers):
         peers.backend(lb1, "drain", backend)
     peers.fail_over(lb1, lb2)
     assert {key: pool.open(1)[0].backend for key, pool in peers.pools.items()} == before
+
+
+def test_peers_that_were_apart_agree_again_on_changes_and_flows(make_peers):
+    peers = make_peers(modes=["ipip", "fullnat"])
+    lb1, lb2 = peers.lab.balancers
+    peers.start()
+    peers.open()
+    peers.reload(lb2, sync={"peers": [lb1.address[4], lb2.address[4]], "key": KEY, "port": 7000})
+    peers.backend(lb2, "weight", peers.lab.backends[1], 5)
+    change_members(peers, lb1)
+    peers.reload(lb2)
+    peers.fail_over(lb1, lb2)
+    assert peers.broken() == {}
+    assert peers.open() == {"web2", "web3", "web4"}
+
+
+def test_after_a_takeover_a_backend_may_speak_first_and_gets_no_second_proxy_header(make_peers):
+    peers = make_peers(modes=["fullnat"], proxy_protocol=True, backend_port=9)
+    lab, (lb1, lb2) = peers.lab, peers.lab.balancers
+    for balancer in (lb1, lb2):
+        peers.configure(balancer, 1)
+    peers.start()
+    with lab.backends[0].listen(9) as listener, lab.client.socket(4) as client:
+        client.connect((SERVICE[4], peers.offers[0].port))
+        with listener.accept()[0] as server:
+            server.settimeout(10)
+            assert server.recv(100).startswith(b"\r\n\r\n\0\r\nQUIT\n")
+            peers.fail_over(lb1, lb2)
+            server.send(b"first")
+            assert client.recv(100) == b"first"
+            client.send(b"second")
+            assert server.recv(100) == b"second"
+
+
+def test_under_ecmp_fullnat_flows_move_between_peers_that_send_from_their_own_addresses(make_peers):
+    peers = make_peers(modes=["fullnat"])
+    lb1, lb2 = peers.lab.balancers
+    for balancer in (lb1, lb2):
+        peers.configure(balancer, nat_source=None)
+    peers.start()
+    peers.lab.route_services([lb1, lb2])
+    peers.open(20)
+    peers.wait_until_in_sync()
+    for balancer in (lb1, lb2):
+        peers.lab.route_services([balancer])
+        assert peers.broken() == {}
+    assert "set nat_source" in lb1.ringlb("status").stdout

@@ -59,14 +59,14 @@ def test_runtime_changes_hold_on_all_and_the_later_wins(pair):
     lb2.daemon.stop(signal.SIGKILL)
     pair.backend(lb1, "weight", web2, 5)
     pair.backend(lb1, "enable", web1)
-    lb1.daemon.stop()
+    assert lb1.daemon.stop() == 0
     lb2.start()
     pair.backend(lb2, "weight", web2, 7)
     pair.backend(lb2, "weight", web1, 3)
     pair.start(lb1)
     assert members(lb1) == members(lb2) == {"21": ("up", 3), "22": ("up", 7), "24": ("up", 1)}
 
-    lb1.daemon.stop()
+    assert lb1.daemon.stop() == 0
     (lb1.run_dir / "overrides.json").write_text("{")
     pair.start(lb1)
     assert members(lb1) == members(lb2) == {"21": ("up", 3), "22": ("up", 7), "24": ("up", 1)}
@@ -107,7 +107,7 @@ def test_status_and_metrics_show_the_peer_and_what_differs_and_never_the_key(pai
         assert f"ringlb_sync_peer_{line}" in metrics(lb1)
     pair.reload(lb2)
     wait_for(lambda: not peer(lb1)["differs"] and not guests(lb1), "the files to agree")
-    lb2.daemon.stop()
+    assert lb2.daemon.stop() == 0
     wait_for(lambda: "refused" in peer(lb1).get("error", ""), "the peer to be missed")
     assert not peer(lb1)["connected"] and not peer(lb1)["in_sync"]
     stored = [path.read_text() for path in lb1.run_dir.glob("*.json")]

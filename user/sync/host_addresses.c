@@ -1,24 +1,14 @@
 /* Questions about this host's own addresses. */
 #include <errno.h>
 #include <ifaddrs.h>
-#include <netinet/in.h>
 
+#include "lib/socket_address.h"
 #include "sync/state.h"
-
-struct address address_of_socket(const struct sockaddr *socket)
-{
-	if (socket && socket->sa_family == AF_INET)
-		return address_from_bytes(AF_INET, &((const struct sockaddr_in *)socket)->sin_addr);
-	if (socket && socket->sa_family == AF_INET6)
-		return address_from_bytes(AF_INET6,
-					  &((const struct sockaddr_in6 *)socket)->sin6_addr);
-	return (struct address){ 0 };
-}
 
 static bool is_among(const struct ifaddrs *own, const struct address *address)
 {
 	for (; own; own = own->ifa_next) {
-		struct address candidate = address_of_socket(own->ifa_addr);
+		struct address candidate = address_from_socket(own->ifa_addr);
 
 		if (address_equal(&candidate, address))
 			return true;

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "lib/log.h"
+#include "lib/socket_address.h"
 #include "sync/state.h"
 
 enum {
@@ -152,7 +153,7 @@ static void take_call(struct peer *peer, int fd)
 static void on_call(struct evconnlistener *listener, int fd, struct sockaddr *from, int size,
 		    void *context)
 {
-	struct address address = address_of_socket(from);
+	struct address address = address_from_socket(from);
 	struct sync *sync = context;
 
 	(void)listener;

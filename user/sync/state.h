@@ -165,7 +165,7 @@ void peers_tick(struct sync *sync);
 bool peer_is_connected(const struct peer *peer);
 
 /* host_addresses.c */
-struct address address_of_socket(const struct sockaddr *socket);
+
 /* The one of these addresses that the host has. */
 int host_find_self(const struct address *addresses, size_t count, struct address *self,
 		   struct error *err);
