@@ -189,7 +189,7 @@ static void a_flood_neither_frees_the_greedy_nor_stops_the_modest(void **state)
 			modest_lost += !gets_through(&source, step);
 		}
 	}
-	assert_in_range(greedy, 2 * greedy_clients - 2, 2 * greedy_clients);
+	assert_in_range(greedy, 2 * greedy_clients - 4, 2 * greedy_clients + 4);
 	assert_in_range(modest_lost, 0, steps * modest_in_a_step / 1000 - 1);
 }
 

@@ -67,7 +67,7 @@ LB_INLINE __u64 rate_debt(__u64 ahead, __u64 interval)
 LB_INLINE bool rate_charge(struct guard_clients *bucket, const struct guard_rules *rules, __u64 tag)
 {
 	__u64 now = clock_now() >> GUARD_UNIT_SHIFT, way = rate_place(bucket, tag, now);
-	__u64 *place, entry, ahead;
+	__u64 *place, entry, ahead, debt;
 
 	OPAQUE(way);
 	place = &bucket->way[way & (GUARD_WAYS - 1)];
@@ -83,12 +83,18 @@ LB_INLINE bool rate_charge(struct guard_clients *bucket, const struct guard_rule
 			__sync_val_compare_and_swap(place, entry, marked);
 		return false;
 	}
-	/* If another CPU has just let this client in, it was not waiting its turn. */
-	return (__sync_val_compare_and_swap(
-			place, entry,
-			tag << TAG_SHIFT | rate_debt(ahead, rules->interval) << DUE_BITS |
-				((now + ahead + rules->interval) & DUE_MASK)) == entry) ||
-	       ahead + rules->interval <= rules->tolerance || !ahead;
+	/* One that has just been refused does not at once become as easy to forget as a stranger.
+	 */
+	debt = rate_debt(ahead, rules->interval);
+	if (!debt && entry >> DUE_BITS == (tag << DEBT_BITS | DEBT_REFUSED))
+		debt = 1;
+	if (__sync_val_compare_and_swap(place, entry,
+					tag << TAG_SHIFT | debt << DUE_BITS |
+						((now + ahead + rules->interval) & DUE_MASK)) ==
+	    entry)
+		return true;
+	/* Another CPU has been quicker, perhaps with this client's last allowance. */
+	return !ahead || ahead + rules->interval <= rules->tolerance;
 }
 
 /* A client is an IPv4 address or the first half of an IPv6 one. */
