@@ -17,7 +17,10 @@ def test_demo_spreads_moves_little_and_fails_no_request():
                           capture_output=True, timeout=300, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     shares = [int(share) for share in re.findall(r"web\d +\d+ +(\d+)%", done.stdout)]
-    assert shares == pytest.approx([33] * 3 + [25] * 4, abs=5)
+    assert shares[:2] == pytest.approx([50] * 2, abs=10)
+    assert shares[2:] == pytest.approx([33] * 3 + [25] * 4, abs=5)
+    by_nat, direct = map(int, re.findall(r"(\d+) packets of the replies passed", done.stdout))
+    assert by_nat >= 600 and direct == 0
     to_new, needless = re.search(r"(\d+) clients moved to web4, (\d+) moved", done.stdout).groups()
     assert int(needless) < int(to_new) / 20
     assert done.stdout.count("restarted") == 4

@@ -1,5 +1,6 @@
-/* `wire OBJECT IFACE tcp|udp CLIENT SERVICE FLOWS SECONDS`: sends 64-byte frames out of a veth as
- * fast as one CPU can, counts those that come back, and prints the result as JSON. */
+/* `wire OBJECT IFACE tcp|udp|echo CLIENT SERVICE FLOWS SECONDS`: sends 64-byte frames out of a veth
+ * as fast as one CPU can, counts those that come back, and prints the result as JSON. `echo` is UDP
+ * that the backends answer. */
 #include <bpf/bpf.h>
 #include <bpf/libbpf.h>
 #include <err.h>
@@ -25,6 +26,7 @@ enum {
 
 struct wire {
 	int socket, counts;
+	bool answers;
 	size_t flows, sent;
 	uint8_t frames[MAX_FLOWS][FRAME_SIZE];
 	struct iovec pieces[MAX_FLOWS];
@@ -103,7 +105,8 @@ static double send_for(struct wire *wire, double seconds)
 	double start = seconds_now();
 
 	wire->sent = 0;
-	if (bpf_map_update_elem(wire->counts, &(int){ 0 }, &(struct wire_counts){ 0 }, BPF_ANY))
+	if (bpf_map_update_elem(wire->counts, &(int){ 0 },
+				&(struct wire_counts){ .answers = wire->answers }, BPF_ANY))
 		err(EXIT_FAILURE, "cannot clear the counts");
 	do
 		send_each_flow(wire);
@@ -117,7 +120,8 @@ static void report(const struct wire *wire, double seconds)
 
 	if (bpf_map_lookup_elem(wire->counts, &(int){ 0 }, &counts))
 		err(EXIT_FAILURE, "cannot read the counts");
-	printf("{\"seconds\": %f, \"sent\": %zu, \"received\": [", seconds, wire->sent);
+	printf("{\"seconds\": %f, \"sent\": %zu, \"returned\": %llu, \"received\": [", seconds,
+	       wire->sent, counts.returned);
 	for (int i = 0; i < WIRE_BACKENDS; i++)
 		printf("%s%llu", i ? ", " : "", counts.received[i]);
 	puts("]}");
@@ -129,19 +133,20 @@ int main(int argc, char **argv)
 	int ifindex;
 
 	if (argc != 8)
-		errx(2, "usage: wire OBJECT IFACE tcp|udp CLIENT SERVICE FLOWS SECONDS");
+		errx(2, "usage: wire OBJECT IFACE tcp|udp|echo CLIENT SERVICE FLOWS SECONDS");
 	ifindex = (int)if_nametoindex(argv[2]);
 	wire.flows = strtoul(argv[6], NULL, 10);
 	if (!ifindex || !wire.flows || wire.flows > MAX_FLOWS)
 		errx(2, "IFACE must exist, and FLOWS be 1 to %d", MAX_FLOWS);
+	wire.answers = !strcmp(argv[3], "echo");
 	stay_on_this_cpu();
 	attach_sink(&wire, argv[1], ifindex);
 	open_socket(&wire, ifindex);
 	write_frames(&wire, (struct frame_spec){ .source = argv[4],
 						 .destination = argv[5],
 						 .destination_port = SERVICE_PORT,
-						 .protocol = strcmp(argv[3], "udp") ? FRAME_TCP
-										    : FRAME_UDP,
+						 .protocol = strcmp(argv[3], "tcp") ? FRAME_UDP
+										    : FRAME_TCP,
 						 .ip_size = FRAME_SIZE - ETHER_HDR_LEN });
 	send_for(&wire, 0); /* so that every flow is known */
 	report(&wire, send_for(&wire, strtod(argv[7], NULL)));

@@ -1,12 +1,12 @@
 /* The addresses and ports that fullnat sends from. Its connections have no sockets, so the host
  * does not know their ports, and they must keep clear of those that it gives out itself. */
 #include <ifaddrs.h>
-#include <netinet/in.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "dataplane/nat/state.h"
+#include "lib/socket_address.h"
 
 enum {
 	PORTS = 65536,
@@ -120,14 +120,10 @@ uint32_t nat_ports_of_host(void)
 
 static bool is_source(const struct lb_nat_pool *pool, int family, const struct sockaddr *own)
 {
-	const void *bytes;
+	struct address address = address_from_socket(own);
 
-	if (!own || own->sa_family != family)
-		return false;
-	bytes = family == AF_INET ? (const void *)&((const struct sockaddr_in *)own)->sin_addr
-				  : &((const struct sockaddr_in6 *)own)->sin6_addr;
-	for (uint32_t i = 0; i < pool->source_count; i++)
-		if (!memcmp(pool->sources[i], bytes, family == AF_INET ? 4 : 16))
+	for (uint32_t i = 0; address.family == family && i < pool->source_count; i++)
+		if (!memcmp(pool->sources[i], address.bytes, sizeof(address.bytes)))
 			return true;
 	return false;
 }
