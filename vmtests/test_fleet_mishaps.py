@@ -9,7 +9,7 @@ import pytest
 
 from fleet import Bgp, Cluster, Site, Tap
 from fleet.bgp import TABLE
-from lab import ECHO_PORT, RINGLB, SERVICE, service, wait_for
+from lab import ECHO_PORT, RINGLB, SERVICE, ask_tcp, service, wait_for
 
 EMPTY = {"name": "echo", "address": SERVICE[4], "port": ECHO_PORT, "table_size": 101}
 
@@ -129,6 +129,7 @@ def test_the_shipped_frr_file_announces_ipv4_and_withdraws(make_lab):
     if not shutil.which("vtysh"):
         pytest.skip("needs frr")
     lab = make_lab(backends=1)
+    lab.serve_echo()
     balancer, bgp = lab.balancer, Bgp(lab)
     balancer.start(echo(lab.backends), announce={"table": TABLE}, max_flows=1024)
     bgp.join_with_frr(balancer)
@@ -139,6 +140,7 @@ def test_the_shipped_frr_file_announces_ipv4_and_withdraws(make_lab):
         assert bgp.next_hops(6) == set()
         wait_for(lambda hops=expected: bool(hops) == (
             "blackhole" in balancer.run("ip", "route", "show", SERVICE[4]).stdout), "the copy")
+        assert not expected or ask_tcp(lab.client, SERVICE[4]) == "web1"
 
 
 def test_backends_register_with_ports_of_their_own(site):

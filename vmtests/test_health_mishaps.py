@@ -78,7 +78,7 @@ def test_the_balancers_own_link_is_no_verdict(lab, via):
         wait_for(lambda: not any(b.get("reason") for b in rows(lab)), "the reasons to go")
 
 
-@pytest.mark.parametrize("forward", ["ipip"])
+@pytest.mark.parametrize("forward", ["ipip", "fullnat"])
 def test_a_network_that_fails_for_all_breaks_nothing(lab, forward):
     """Verdicts fall one by one and return one by one, while every client keeps sending."""
     with connections(lab, {**QUICK, "rise": 5}, forward=forward) as pool:
