@@ -44,12 +44,22 @@ def test_a_backend_whose_replies_miss_the_balancer(site, family):
     wait_for(lambda: not faults(balancer), "a clean report")
 
 
-def test_a_backend_that_uses_the_balancer_as_its_gateway_is_sound(site):
+def test_a_backend_that_uses_the_balancer_as_its_gateway_and_then_no_more(site):
     balancer = site.balancer
     site.backends[0].ip(f"route replace default via {balancer.address[4]}")
     balancer.start(echo(site, "nat", health={"type": "tcp"}))
     assert faults(balancer) == []
     assert ("ok", "replies", "") in named(findings(balancer))
+
+    with Pool(site.client, SERVICE[4], 80) as pool:
+        pool.open(1)
+        site.backends[0].ip("route replace default via 10.0.2.1")
+        for _ in range(3):
+            with pytest.raises(OSError):
+                ask_tcp(site.client, SERVICE[4], 80, timeout=0.1)
+        (found,) = wait_for(lambda: faults(balancer, "--no-probe"), "the unanswered connections")
+        assert named([found]) == [("warning", "replies", site.backends[0].address[4])]
+        assert ("error", "replies", site.backends[0].address[4]) in named(faults(balancer))
 
 
 def test_an_interface_that_replies_arrive_on_and_is_not_attached(site):

@@ -8,6 +8,7 @@
 #include "lib/text.h"
 
 enum {
+	SEVERAL = 3,
 	FEW_PORTS = 5000,
 	HIGH_PERCENT = 80
 };
@@ -71,24 +72,38 @@ static bool is_unanswered(const json_t *nat)
 	return json_field_number(nat, "unanswered") && !json_field_number(nat, "answered");
 }
 
-/* True if it is short of ports. */
-static bool check_running(struct doctor *doctor, const struct config_service *service,
+/* Records of earlier connections linger, so a way back that has just gone leaves both kinds. */
+static void check_answers(struct doctor *doctor, const struct config_service *service,
 			  const json_t *running)
+{
+	const json_t *nat = json_object_get(running, "nat");
+	json_int_t unanswered = json_field_number(nat, "unanswered");
+	const struct config_backend *backend =
+		is_unanswered(nat) || unanswered >= SEVERAL ? configured(service, running) : NULL;
+
+	if (!backend)
+		return;
+	finding(&doctor->findings, is_unanswered(nat) ? LEVEL_ERROR : LEVEL_WARNING, "replies",
+		BACKEND_TEXT(backend),
+		"%s: no reply to %lld new connection%s has come through this balancer%s",
+		service->name, unanswered, plural(unanswered),
+		is_unanswered(nat)
+			? ""
+			: ", though others had one; the way back has changed, or it is overloaded");
+	advise_replies(doctor, service, backend);
+}
+
+/* True if it is short of ports. */
+static bool check_ports(struct doctor *doctor, const struct config_service *service,
+			const json_t *running)
 {
 	const json_t *nat = json_object_get(running, "nat");
 	json_int_t used = json_field_number(nat, "ports_used"),
 		   ports = json_field_number(nat, "ports");
-	bool high = ports && 100 * used >= HIGH_PERCENT * ports;
 	const struct config_backend *backend =
-		high || is_unanswered(nat) ? configured(service, running) : NULL;
+		ports && 100 * used >= HIGH_PERCENT * ports ? configured(service, running) : NULL;
 
-	if (backend && is_unanswered(nat)) {
-		finding(&doctor->findings, LEVEL_ERROR, "replies", BACKEND_TEXT(backend),
-			"%s: no reply to any of %lld connections has come through this balancer",
-			service->name, json_field_number(nat, "unanswered"));
-		advise_replies(doctor, service, backend);
-	}
-	if (!backend || !high)
+	if (!backend)
 		return false;
 	finding(&doctor->findings, used >= ports ? LEVEL_ERROR : LEVEL_WARNING, "ports",
 		BACKEND_TEXT(backend),
@@ -115,8 +130,10 @@ void doctor_check_nat(struct doctor *doctor)
 		size_t i;
 
 		uses_ports |= mode->translates_source;
-		json_array_foreach(backends, i, running)
-			short_now |= check_running(doctor, service, running);
+		json_array_foreach(backends, i, running) {
+			check_answers(doctor, service, running);
+			short_now |= check_ports(doctor, service, running);
+		}
 	}
 	if (uses_ports)
 		check_host_ports(doctor);
@@ -139,7 +156,8 @@ static void send_both(struct echo *echo, const struct echo_target *target, int a
 	echo_send_as_stranger(echo, target);
 }
 
-/* Real connections tell more than a probe: their clients may have routes of their own. */
+/* Real connections, if all fare alike, tell more than a probe: their clients may have routes of
+ * their own. */
 static bool has_evidence(const struct doctor *doctor, const struct config_service *service,
 			 const struct config_backend *backend)
 {
@@ -150,7 +168,7 @@ static bool has_evidence(const struct doctor *doctor, const struct config_servic
 		const json_t *nat = json_object_get(running, "nat");
 
 		if (!strcmp(json_field_text(running, "address"), ADDRESS_TEXT(&backend->address)) &&
-		    (json_field_number(nat, "answered") || json_field_number(nat, "unanswered")))
+		    !json_field_number(nat, "answered") != !json_field_number(nat, "unanswered"))
 			return true;
 	}
 	return false;

@@ -27,6 +27,7 @@ SOURCES = ["198.18.0.1", "2001:2::1"]  # from the ranges for benchmarks
 # In 6.1, virtio-net runs XDP only on frames that fit one page.
 CARD_MTU = {"6.1": 3400, "6.12": 9000}
 LINK_HEADER, MACS = 14, 12
+CARD_MAC = bytes.fromhex("525400000000")  # the balancer takes only frames that are sent to it
 L2_MAC, NEIGHBOUR_MAC = b"\x0a", b"\x0e"  # how the MACs of each kind start
 WINDOW = 32  # frames on their way; more could overrun the card's transmit ring
 
@@ -88,8 +89,8 @@ def _ping(config: dict[str, Any]) -> bytes:
     source = ipaddress.ip_address(SOURCES[address.version == 6]) + 1
     headers = {4: "0800 4500002c 00000000 40010000 {}{} 08",
                6: "86dd 60000000 00183a40 {}{} 80"}[address.version]
-    return (bytes.fromhex("020000000002 020000000001" +
-                          headers.format(source.packed.hex(), address.packed.hex()))
+    return (CARD_MAC
+            + bytes.fromhex("020000000001" + headers.format(source.packed.hex(), address.packed.hex()))
             + bytes(7) + os.urandom(16))
 
 
@@ -148,7 +149,8 @@ def compare(guest: Guest, ringlb: Path, config_path: Path, capture: Path) -> Com
         with balancing(guest, "wire"), sent.open("wb") as to, received.open("wb") as back:
             to.write(pcap.HEADER)
             back.write(pcap.HEADER)
-            fitting = (f for f in pcap.read_frames(frames) if len(f) <= mtu + LINK_HEADER)
+            fitting = (CARD_MAC + f[6:] for f in pcap.read_frames(frames)
+                       if len(f) <= mtu + LINK_HEADER)
             _exchange(guest, fitting, _ping(config), to, back)
             afterwards = status(guest)
         guest.run("ip address flush dev wire; ip link set wire down")
