@@ -238,11 +238,13 @@ LB_STEP choose_from_main(__u64 tag, __u32 offset, __u32 owner, __u32 event)
  * a flood it need not be looked for. */
 LB_STEP shed_syn(__u64 tag, __u32 offset)
 {
-	const struct lb_counter *row = counter_row();
+	struct lb_counter *row = counter_row();
 	const struct lb_service *service;
 
-	return row && is_past_rate(row, LB_COUNTER_DISPLACE_PACE) && ARENA_FIND(offset, &service) &&
-	       choose_shed(service, tag, TRACK_OPENS);
+	if (!row || !is_past_rate(row, LB_COUNTER_DISPLACE_PACE) || !ARENA_FIND(offset, &service))
+		return false;
+	row[LB_COUNTER_UNSEEN_SYN].due = row[LB_COUNTER_DISPLACE_PACE].due;
+	return choose_shed(service, tag, TRACK_OPENS);
 }
 
 /* After choose_owner(), for the fast path. Gives the seat of most packets. For the others it gives

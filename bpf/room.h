@@ -8,8 +8,8 @@
 #include "records.h"
 
 enum {
-	DISPLACE_INTERVAL = 8000, /* nanoseconds */
-	DISPLACE_BURST = 2048,
+	DISPLACE_INTERVAL = 16000, /* nanoseconds */
+	DISPLACE_BURST = 1024,
 	NOTE_BITS = 21, /* three in a word, the latest lowest */
 	CROWD = LB_GROUP / 2,
 	/* A weakness is a rank, an age and a place in the group, from the top. */
@@ -35,7 +35,8 @@ LB_INLINE __u64 note_of(__u64 tag)
 	return tag >> (64 - NOTE_BITS) | 1;
 }
 
-LB_INLINE bool notes_hold(__u64 word, __u64 tag)
+/* Gives the top bit of each note that matches. */
+LB_INLINE __u64 notes_hold(__u64 word, __u64 tag)
 {
 	word ^= note_of(tag) * EACH_NOTE;
 	return (word - EACH_NOTE) & ~word & EACH_NOTE << (NOTE_BITS - 1);
@@ -46,6 +47,18 @@ LB_INLINE bool was_noted(__u64 tag)
 	__u64 *word;
 
 	return notes_of(tag, &word) && notes_hold(*word, tag);
+}
+
+/* The same, but it uses the note up. */
+LB_INLINE bool notes_take(__u64 tag)
+{
+	__u64 *word, found;
+
+	if (!notes_of(tag, &word))
+		return false;
+	found = notes_hold(*word, tag);
+	*word &= ~((found >> (NOTE_BITS - 1)) * ((1 << NOTE_BITS) - 1));
+	return found;
 }
 
 /* Tells the daemon that a TCP connection may be open with no record. */
@@ -290,13 +303,22 @@ enum {
 	ADMIT_SHED = -1,
 };
 
+/* Starts the trip to the page that a displacing record's key will be in. */
+LB_INLINE void keys_fetch(__u64 tag)
+{
+	struct lb_key *key;
+
+	if (FLOW_ITEM(LB_KEYS_AT, group_of(tag, 1) * LB_GROUP, &key))
+		(void)ONCE(key->word[0]);
+}
+
 LB_STEP record_admit(__u64 tag, __u64 state, __u32 need)
 {
 	int place = find_empty_place(tag), admitted = place < 0 ? ADMIT_DISPLACING : place;
 	struct lb_counter *row = counter_row();
 
 	if (lb_state_stage(state) == LB_STAGE_ONCE && lb_state_kind(state) <= LB_KIND_UDP &&
-	    was_noted(tag))
+	    notes_take(tag))
 		return admitted | ADMIT_SECOND;
 	if (!row || lb_state_stage(state) == LB_STAGE_OPEN)
 		return admitted;
@@ -309,6 +331,8 @@ LB_STEP record_admit(__u64 tag, __u64 state, __u32 need)
 	if ((!charge_first_packet(row, LB_COUNTER_NEW_PACE) || place < 0) &&
 	    lb_state_kind(state) == LB_KIND_SYN)
 		return admitted | ADMIT_KEYLESS;
+	if (place < 0)
+		keys_fetch(tag);
 	return admitted;
 }
 

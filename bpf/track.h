@@ -17,6 +17,7 @@ enum track_event {
 enum {
 	/* Keeps a busy half-closed flow younger than those that have closed. */
 	CLOSING_REFRESH_TICKS = 16,
+	REUSE_TICKS = 900, /* a client does not take a port again sooner after closing it */
 };
 
 LB_INLINE __u32 track_event_of(enum lb_protocol protocol, __u8 tcp_flags)
@@ -80,6 +81,16 @@ LB_INLINE bool needs_change(const struct lb_service *service, __u64 from, __u64 
 	       (lb_state_stage(from) != LB_STAGE_OPEN && age > CLOSING_REFRESH_TICKS);
 }
 
+/* A packet on a closed flow's port may belong to a new connection, whose SYN a flood has hidden. */
+LB_STEP follows_unseen_syn(__u64 tag, __u64 state)
+{
+	const struct lb_counter *row = counter_row();
+	__u64 shed_at = row ? row[LB_COUNTER_UNSEEN_SYN].due : 0;
+
+	return shed_at && (shed_at >> LB_TICK_SHIFT) + LB_BRIEF_TICKS > tick_now() &&
+	       (lb_state_age(state, tick_now()) > REUSE_TICKS || notes_take(tag));
+}
+
 /* For a flow with a record, given the owner with the event. Gives the seat with the enum lb_choice,
  * or 0 if the record is dead or gone. */
 LB_STEP track_known(__u32 place, __u64 tag, __u32 offset, __u32 given, const struct lb_flow *flow)
@@ -98,6 +109,9 @@ LB_STEP track_known(__u32 place, __u64 tag, __u32 offset, __u32 given, const str
 		   !seat_keeps(service, lb_state_seat(found.state), event & LB_UDP);
 	state = restarts ? state_restarted(found.state, seat_in(given), event)
 			 : state_continued(found.state, event);
+	if (RARELY(lb_state_stage(state) == LB_STAGE_FIN) &&
+	    !(event & (TRACK_CLOSES | TRACK_ONLY_ASKS)) && follows_unseen_syn(tag, found.state))
+		state ^= LB_STAGE_FIN ^ LB_STAGE_OPEN;
 	state = lb_state_seen_at(state & ~(__u64)LB_REMOTE, tick_now());
 	if (lb_state_seat(state) && !(event & TRACK_ONLY_ASKS) &&
 	    needs_change(service, found.state, state))

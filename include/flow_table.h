@@ -61,6 +61,8 @@ enum {
 	LB_COUNTER_DISPLACED,
 	LB_COUNTER_DISPLACE_PACE, /* of first packets that find no empty place */
 	LB_COUNTER_NEW_PACE,      /* of all first packets */
+	LB_COUNTER_UNSEEN_SYN, /* `due` is about when a SYN was last shed with no look for a record
+				*/
 };
 
 /* The bits of lb_service.always. With any of them, every packet looks for a record. */

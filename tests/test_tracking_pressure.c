@@ -192,6 +192,28 @@ static void a_used_port_starts_afresh_in_a_flood(void **state)
 	}
 }
 
+static void a_closed_port_that_is_used_again_in_a_flood_is_open(void **state)
+{
+	start("always");
+	open_flows(OLD, NULL);
+	for (uint32_t flow = 0; flow < OLD; flow++)
+		farm_send(flow, flags_of(flow, FRAME_FIN | FRAME_ACK));
+	farm_wait(1500);
+	flood(lone_syn, FLOOD / 2);
+	for (uint32_t flow = 0; flow < OLD; flow++)
+		farm_send(flow, flags_of(flow, FRAME_SYN));
+	flood(lone_syn, 3 * FLOOD);
+	assert_none_moves();
+	for (int round = 0; round < 3; round++) {
+		farm_wait(IDLE / 2);
+		assert_none_moves();
+	}
+	farm_wait(IDLE / 2);
+	flood(lone_datagram, FLOOD);
+	drain();
+	assert_none_moves();
+}
+
 static void a_busy_half_closed_flow_outlasts_short_connections(void **state)
 {
 	start("always");
@@ -228,6 +250,7 @@ int main(void)
 		FARM_CASE(a_watch_waits_for_flows_that_a_flood_has_displaced),
 		FARM_CASE(a_handshake_in_a_flood_outlasts_a_change),
 		FARM_CASE(a_used_port_starts_afresh_in_a_flood),
+		FARM_CASE(a_closed_port_that_is_used_again_in_a_flood_is_open),
 		FARM_CASE(a_busy_half_closed_flow_outlasts_short_connections),
 		FARM_CASE(below_pressure_one_datagram_is_enough),
 	};
