@@ -63,14 +63,8 @@ LB_INLINE int plain_serve(struct xdp_md *ctx, const struct plain_packet *pkt,
 
 LB_INLINE int plain_unmatched(struct xdp_md *ctx, struct plain_kind kind)
 {
-	const struct lb_trace_filter *filter = &arena()->trace;
-
-	if (!FEATURE_ON(LB_FEATURE_NAT))
-		return final_action(report_plain(LB_PASSED, 0));
-	if (!kind.only_simple && RARELY(arena()->tracing) && !filter->drops_only &&
-	    trace_has_allowance(filter))
-		return NOT_PLAIN;
-	return final_action(nat_plain_reply(ctx, kind));
+	return final_action(FEATURE_ON(LB_FEATURE_NAT) ? nat_plain_reply(ctx, kind)
+						       : report_plain(LB_PASSED, 0));
 }
 
 /* Reads `features` and the byte of `always` that follows it at once. */
@@ -107,15 +101,17 @@ LB_INLINE int balance_simple(struct xdp_md *ctx, const __u8 *frame, const __u8 *
 		   !is_plain(frame, end, kind, &pkt.padding)))
 		return NOT_SIMPLE;
 	offset = plain_match(frame, kind);
-	if (RARELY(!offset || !ARENA_FIND(offset, &pkt.service)))
-		return plain_unmatched(ctx, kind);
-	if (RARELY(has_more_to_it(pkt.service)))
+	/* Nested, since clang lays BPF code out in the order of its source, however rare it is. */
+	if (offset && ARENA_FIND(offset, &pkt.service)) {
+		if (!RARELY(has_more_to_it(pkt.service))) {
+			flow = plain_flow(frame, kind);
+			choose_slot(pkt.service, &flow, &decision);
+			if (choose_owner(pkt.service, &decision) && !RARELY(decision.watched))
+				return plain_send(ctx, &pkt, kind, &decision);
+		}
 		return leave_matched(&pkt, out);
-	flow = plain_flow(frame, kind);
-	choose_slot(pkt.service, &flow, &decision);
-	if (RARELY(!choose_owner(pkt.service, &decision) || decision.watched))
-		return leave_matched(&pkt, out);
-	return plain_send(ctx, &pkt, kind, &decision);
+	}
+	return plain_unmatched(ctx, kind);
 }
 
 /* Gives MATCHED if the packet is left for plain_serve(). */

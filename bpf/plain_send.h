@@ -77,14 +77,17 @@ LB_INLINE int plain_send(struct xdp_md *ctx, const struct plain_packet *pkt, str
 	bool opens = plain_opens(pkt->frame, kind);
 	enum lb_outcome outcome;
 
-	if (RARELY(length > backend->max_length))
-		outcome = backend->method == LB_SEND_NOBODY       ? LB_DROP_NO_BACKEND
-			  : backend->method == LB_SEND_UNRESOLVED ? LB_DROP_NO_NEXT_HOP
-								  : LB_DROP_TOO_BIG;
-	else
+	if (!RARELY(length > backend->max_length)) {
 		outcome = plain_rewrite(ctx, pkt, backend, kind, decision, length);
-	if (RARELY(outcome != LB_FORWARDED))
-		return outcome == LB_DROP_TOO_BIG ? NOT_PLAIN : plain_drop(outcome, pkt->service);
-	count_sent(backend, length, opens);
-	return send_action(ctx, backend->ifindex);
+		if (!RARELY(outcome != LB_FORWARDED)) {
+			count_sent(backend, length, opens);
+			return send_action(ctx, backend->ifindex);
+		}
+		return plain_drop(outcome, pkt->service);
+	}
+	if (backend->method >= LB_SEND_L2)
+		return NOT_PLAIN;
+	return plain_drop(backend->method == LB_SEND_NOBODY ? LB_DROP_NO_BACKEND
+							    : LB_DROP_NO_NEXT_HOP,
+			  pkt->service);
 }
