@@ -1,8 +1,11 @@
 /* The life of NAT's records and ports: through changes, under pressure, and between peers. */
+#include <linux/bpf.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "dataplane/nat/table.h"
 #include "support/nat_rig.h"
 
 enum {
@@ -61,6 +64,20 @@ static struct nat_backend_report report_of(int backend)
 	dataplane_sweep(nat.dataplane);
 	nat_backend_report(nat.dataplane, 0, backend, &report);
 	return report;
+}
+
+/* It has two entries for each record that is not free. */
+static void assert_index_is_tidy(void)
+{
+	size_t entries = 0, records = 0;
+	struct nat_table table;
+
+	assert_true(nat_table_open(&table, nat.dataplane));
+	for (size_t i = 0; i < (size_t)table.buckets * LB_NAT_WAYS; i++)
+		entries += table.index[i / LB_NAT_WAYS].entries[i % LB_NAT_WAYS] != 0;
+	for (size_t i = 0; i < table.size; i++)
+		records += table.records[i].state != 0;
+	assert_int_equal(entries, 2 * records);
 }
 
 /* Leaves fullnat the ports from 1024 to before 1024 + count. */
@@ -263,6 +280,19 @@ static void busy_connection_is_not_idle_and_outlasts_a_shorter_timeout(void)
 	}
 }
 
+static void headers_outside_the_first_buffer_are_translated(void)
+{
+	struct nat_link link;
+
+	nat.first_buffer = 14;
+	if (!nat_can_split_frames())
+		skip();
+	link = nat_connect(FRAME_TCP, 1);
+	nat_assert_carries(&link);
+	link.port = 2;
+	assert_outcome(FROM_CLIENT(&link, .payload_size = 100), LB_REPLIED_RESET);
+}
+
 static void connection_waits_for_its_next_hop(void)
 {
 	struct nat_link link = nat_connect(FRAME_TCP, 1);
@@ -320,6 +350,7 @@ static void flood_evicts_no_established_connection(void)
 	survive(FRAME_TCP, true);
 	survive(FRAME_UDP, false);
 	assert_all_carry(MAX_FLOWS / 2);
+	assert_index_is_tidy();
 }
 
 static void flood_takes_no_established_connections_port(void)
@@ -336,7 +367,7 @@ static void table_holds_max_flows_and_then_names_the_drop(void)
 	size_t count = MAX_FLOWS, refused = 0;
 
 	connect_many(MAX_FLOWS);
-	for (uint16_t port = 2000; port < 2000 + MAX_FLOWS; port++) {
+	for (int port = 2000; port < 2000 + MAX_FLOWS; port++) {
 		enum lb_outcome outcome;
 
 		links[count] = (struct nat_link){ .port = port };
@@ -491,7 +522,7 @@ static void imported_connections_work_even_if_the_backend_speaks_first(void)
 	assert_int_equal(scan(), 100);
 	nat_wait(60 * MINUTE);
 	for (int i = 0; i < 100; i += 2)
-		strcpy(found[i].way_back.interface, "elsewhere0");
+		memcpy(found[i].way_back.interface, "elsewhere0", sizeof("elsewhere0"));
 	assert_int_equal(nat_import(nat.dataplane, found, 100), 100);
 	for (int i = 0; i < 100; i++) {
 		assert_outcome(FROM_BACKEND(&links[i]), LB_RETURNED);
@@ -558,6 +589,77 @@ static void peers_take_different_ports(void)
 	assert_outcome(FROM_CLIENT(&(struct nat_link){ 0 }), LB_DROP_NAT_NO_CONNECTION);
 }
 
+/* One of several CPUs that open and close connections at once. */
+struct racer {
+	pthread_t thread;
+	const char *client;
+	struct frame in, out;
+	struct frame_view view;
+	unsigned int completed, misled;
+};
+
+static bool race_frame(struct racer *racer, struct frame_spec spec)
+{
+	struct dataplane_run run = { racer->in.bytes, frame_build(&racer->in, &spec)->size,
+				     .out = racer->out.bytes };
+	struct error err;
+
+	return !dataplane_run(nat.dataplane, &run, NULL, &err) && run.action == XDP_TX &&
+	       !frame_parse(racer->out.bytes, run.out_size, &racer->view) &&
+	       racer->view.ip.tcp_flags == spec.tcp_flags;
+}
+
+/* A handshake may lose its port to the other CPU. An established connection may not. */
+static void race_connection(struct racer *racer, uint16_t port)
+{
+	struct nat_link link = { .client = racer->client, .port = port };
+	struct frame_spec spec = { .tcp_flags = FRAME_SYN };
+
+	if (!race_frame(racer, nat_as_sent(&link, spec)))
+		return;
+	memcpy(link.source, racer->view.ip.source, sizeof(link.source));
+	memcpy(link.target, racer->view.ip.destination, sizeof(link.target));
+	link.source_port = racer->view.ip.source_port;
+	link.target_port = racer->view.ip.destination_port;
+	spec.tcp_flags = FRAME_SYN | FRAME_ACK;
+	race_frame(racer, nat_as_answered(&link, spec));
+	spec.tcp_flags = FRAME_ACK;
+	if (!race_frame(racer, nat_as_sent(&link, spec)))
+		return;
+	spec.tcp_flags = FRAME_FIN | FRAME_ACK;
+	racer->misled += !race_frame(racer, nat_as_answered(&link, spec)) ||
+			 strcmp(racer->view.ip.destination, racer->client) != 0 ||
+			 racer->view.ip.destination_port != port;
+	racer->completed += race_frame(racer, nat_as_sent(&link, spec));
+}
+
+static void *race(void *context)
+{
+	for (int port = 1; port <= 20000; port++)
+		race_connection(context, port);
+	return NULL;
+}
+
+static void two_cpus_never_share_a_port_or_leave_the_index_untidy(void)
+{
+	static struct racer racers[2];
+
+	NAT_CHANGE(.backends = "1");
+	leave_ports(16);
+	for (int i = 0; i < 2; i++) {
+		racers[i] = (struct racer){ .client = i ? nat.client : nat.other_client };
+		assert_int_equal(pthread_create(&racers[i].thread, NULL, race, &racers[i]), 0);
+	}
+	for (int i = 0; i < 2; i++)
+		pthread_join(racers[i].thread, NULL);
+	for (int i = 0; i < 2; i++) {
+		assert_int_equal(racers[i].misled, 0);
+		assert_true(racers[i].completed > 10000);
+	}
+	assert_in_range(scan(), 1, 16);
+	assert_index_is_tidy();
+}
+
 static uint64_t map_bytes(void)
 {
 	struct dataplane_totals totals;
@@ -598,6 +700,7 @@ int main(void)
 		FULLNAT_CASE(shortcuts_end_with_their_connection),
 		NAT_CASE(busy_connection_is_not_idle_and_outlasts_a_shorter_timeout),
 		NAT_CASE(connections_wait_while_every_backend_is_down),
+		NAT_CASE(headers_outside_the_first_buffer_are_translated),
 		NAT_CASE(connection_waits_for_its_next_hop),
 		NAT_CASE(one_client_port_reaches_a_backend_by_two_addresses),
 		NAT_ONCE(flood_evicts_no_established_connection),
@@ -615,6 +718,7 @@ int main(void)
 		FULLNAT_CASE(import_displaces_only_a_weaker_or_older_connection),
 		NAT_CASE(peers_hear_of_what_matters),
 		FULLNAT_CASE(peers_take_different_ports),
+		NAT_ONCE(two_cpus_never_share_a_port_or_leave_the_index_untidy),
 		NAT_ONCE(connections_outlast_a_change_of_max_flows),
 		NAT_ONCE(memory_is_bounded_and_none_without_nat),
 	};

@@ -66,7 +66,7 @@ static void assert_gets_header(struct nat_link *link, struct frame_spec spec, co
 	inet_pton(family, nat.client, payload + 16);
 	inet_pton(family, nat.address, payload + 16 + size);
 	memcpy(payload + 16 + 2 * size, (uint16_t[]){ htons(RIG_CLIENT_PORT), htons(RIG_PORT) }, 4);
-	strcpy((char *)payload + header_size(), text);
+	memcpy(payload + header_size(), text, strlen(text) + 1);
 	spec.acknowledgement = THEIRS;
 	spec.payload = text;
 	spec.payload_size = strlen(text);

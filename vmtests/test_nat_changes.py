@@ -11,7 +11,7 @@ import pytest
 
 from lab import (ECHO_PORT, FAMILIES, RINGLB, SERVICE, DatagramLoad, DatagramPool, Pool, ask_tcp,
                  wait_for)
-from nat_site import NatSite
+from nat_site import APP_PORT, NatSite
 
 
 @pytest.fixture
@@ -73,6 +73,23 @@ def test_client_of_a_removed_backend_is_reset_at_once(site):
         broken = pool.check()
         assert broken == [c for c in pool.connections if c.backend == "app1"]
         assert broken and all("reset" in c.fault for c in broken)
+
+
+def test_waiting_client_gets_its_reply_after_the_interface_is_made_again(make_lab):
+    site = NatSite(make_lab(backends=0), arms=1, backends=1)
+    (app,) = site.apps
+    with app.socket(4) as listener, site.client.socket(4) as client:
+        listener.bind(("", APP_PORT))
+        listener.listen()
+        site.start(site.services("echo", ECHO_PORT))
+        client.connect((SERVICE[4], ECHO_PORT))
+        with listener.accept()[0] as server:
+            site.balancer.ip("link delete eth0")
+            site.lab.plug_in_again(site.balancer)
+            wait_for(lambda: site.balancer.daemon.log().count("attached in") == 2, "the attachment")
+            app.ip("neighbour flush dev eth0")
+            server.send(b"late")
+            assert client.recv(10) == b"late"
 
 
 def flood(site, count):

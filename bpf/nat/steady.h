@@ -120,7 +120,8 @@ LB_INLINE bool steady_way(const struct xdp_md *ctx, const __u8 *frame, struct pl
 	const __u32 *ours = (const void *)way->macs, *theirs = (const void *)start;
 
 	return ours[0] == theirs[0] && ours[1] == theirs[1] && ours[2] == theirs[2] &&
-	       way->ifindex == ctx->ingress_ifindex &&
+	       (!RARELY(way->ifindex != ctx->ingress_ifindex) ||
+		way->ifindex == nat_arrival(ctx)) &&
 	       (way->tags[0] | way->tags[1] << 16) ==
 		       (kind.tag_size ? nat_short_tag(tag[0], tag[1]) : 0);
 }

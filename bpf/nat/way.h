@@ -1,6 +1,7 @@
 /* The two ends of a connection: the backend's seat, and the way back to the client. */
 #pragma once
 
+#include "../ingress.h"
 #include "../send.h"
 #include "table.h"
 
@@ -72,6 +73,15 @@ LB_INLINE __u16 nat_short_tag(__be16 type, __be16 control)
 	       (type == bpf_htons(ETH_P_8021AD) ? LB_TAG_8021AD : LB_TAG_8021Q);
 }
 
+/* Of a bond's port, the bond: replies must not depend on the port by which the client last came. */
+LB_INLINE __u32 nat_arrival(const struct xdp_md *ctx)
+{
+	__u32 arrival = ctx->ingress_ifindex;
+	const struct lb_ingress *ingress = ingress_of(arrival);
+
+	return RARELY(ingress->bond) && ingress->ifindex == arrival ? ingress->bond : arrival;
+}
+
 LB_INLINE bool nat_read_way(struct xdp_md *ctx, __u32 link_size, struct lb_nat_way *way)
 {
 	struct {
@@ -86,7 +96,7 @@ LB_INLINE bool nat_read_way(struct xdp_md *ctx, __u32 link_size, struct lb_nat_w
 #pragma unroll
 	for (int i = 0; i < 3; i++)
 		((__u32 *)way->macs)[i] = link.macs[i];
-	way->ifindex = ctx->ingress_ifindex;
+	way->ifindex = nat_arrival(ctx);
 	way->tags[0] = link_size > ETH_HLEN ? nat_short_tag(link.tags[0][0], link.tags[0][1]) : 0;
 	way->tags[1] = link_size > ETH_HLEN + VLAN_TAG
 			       ? nat_short_tag(link.tags[1][0], link.tags[1][1])

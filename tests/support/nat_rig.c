@@ -182,11 +182,22 @@ static void check_output(enum lb_outcome outcome)
 	}
 }
 
+bool nat_can_split_frames(void)
+{
+	static const uint8_t zeroes[64];
+	struct dataplane_run run = { zeroes, sizeof(zeroes), .first_buffer = 14 };
+	bool can = !dataplane_run(nat.dataplane, &run, NULL, &err);
+
+	dataplane_totals(nat.dataplane, &totals);
+	return can;
+}
+
 enum lb_outcome nat_run(void)
 {
 	struct dataplane_run run = { .frame = nat.in.bytes,
 				     .size = nat.in.size,
-				     .out = nat.out.bytes };
+				     .out = nat.out.bytes,
+				     .first_buffer = nat.first_buffer };
 	enum lb_outcome outcome;
 
 	must(dataplane_run(nat.dataplane, &run, nat.traced ? &nat.verdict : NULL, &err));
@@ -363,6 +374,7 @@ static void run_way(void (*test)(void), bool full, int family, bool traced)
 	nat.full = full;
 	nat.traced = traced;
 	nat.hurried = false;
+	nat.first_buffer = 0;
 	nat.dataplane = dataplanes[family == 6];
 	set_family(family);
 	if (ports_were_set) {

@@ -42,6 +42,7 @@ struct nat_link {
 
 struct nat_rig {
 	bool full, traced;
+	size_t first_buffer; /* a case may set this too: see struct dataplane_run */
 	bool hurried; /* a case may set this, and nat_assert_carries() then lets no time pass */
 	int family;
 	const char *client, *other_client, *address, *other_address, *own, *router;
@@ -66,6 +67,9 @@ const char *nat_try_change(const struct nat_setup *setup);
 void nat_wait(uint64_t milliseconds);
 /* Host number N of the backends' network, in the rig's family. It lasts for a few more calls. */
 const char *nat_host(int number);
+
+/* Whether this kernel takes nat.first_buffer. */
+bool nat_can_split_frames(void);
 
 /* Runs nat.in. */
 enum lb_outcome nat_run(void);

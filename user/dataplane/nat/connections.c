@@ -1,14 +1,11 @@
 /* Records as connections that mean the same on any host: for `flows`, and to and from peers. */
 #include <netinet/in.h>
 #include <string.h>
-#include <sys/ioctl.h>
-#include <unistd.h>
 
 #include "dataplane/nat/state.h"
 
 enum {
 	SCAN_RECORDS = 65536,
-	KNOWN_DEVICES = 8,
 	IMPORT_BATCH = 16,
 	PROGRESS = 255,
 	NANOSECONDS_IN_MS = 1000000,
@@ -23,72 +20,6 @@ _Static_assert((int)NAT_ANSWERED == (int)LB_NAT_ANSWERED && (int)NAT_OPEN == (in
 		       (int)NAT_REMOTE == (int)LB_NAT_REMOTE,
 	       "progress is the low byte of a record's state");
 
-/* One that does not exist has only what it was asked for by. */
-struct device {
-	char name[IF_NAMESIZE];
-	uint32_t ifindex;
-	uint16_t mtu;
-	uint8_t mac[6];
-};
-
-/* For the length of one call. */
-struct devices {
-	struct device known[KNOWN_DEVICES];
-	size_t count;
-};
-
-static struct device *make_room(struct devices *devices)
-{
-	struct device *device = &devices->known[devices->count++ % KNOWN_DEVICES];
-
-	*device = (struct device){ .mtu = UINT16_MAX };
-	return device;
-}
-
-static const struct device *device_by_index(struct devices *devices, uint32_t ifindex)
-{
-	struct device *device;
-
-	for (size_t i = 0; i < devices->count && i < KNOWN_DEVICES; i++)
-		if (devices->known[i].ifindex == ifindex)
-			return &devices->known[i];
-	device = make_room(devices);
-	device->ifindex = ifindex;
-	if (!if_indextoname(ifindex, device->name))
-		memset(device->name, 0, sizeof(device->name));
-	return device;
-}
-
-static void describe_device(struct device *device)
-{
-	int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-	struct ifreq request = { 0 };
-
-	if (fd < 0)
-		return;
-	memcpy(request.ifr_name, device->name, IF_NAMESIZE - 1);
-	if (!ioctl(fd, SIOCGIFINDEX, &request))
-		device->ifindex = request.ifr_ifindex;
-	if (!ioctl(fd, SIOCGIFHWADDR, &request))
-		memcpy(device->mac, request.ifr_hwaddr.sa_data, sizeof(device->mac));
-	if (!ioctl(fd, SIOCGIFMTU, &request) && request.ifr_mtu < UINT16_MAX)
-		device->mtu = request.ifr_mtu;
-	close(fd);
-}
-
-static const struct device *device_by_name(struct devices *devices, const char name[IF_NAMESIZE])
-{
-	struct device *device;
-
-	for (size_t i = 0; i < devices->count && i < KNOWN_DEVICES; i++)
-		if (!memcmp(devices->known[i].name, name, IF_NAMESIZE))
-			return &devices->known[i];
-	device = make_room(devices);
-	memcpy(device->name, name, IF_NAMESIZE);
-	describe_device(device);
-	return device;
-}
-
 const char *nat_state_name(const struct nat_connection *connection)
 {
 	if (lb_nat_is_closed(connection->progress))
@@ -100,7 +31,7 @@ const char *nat_state_name(const struct nat_connection *connection)
 }
 
 static bool describe(const struct dataplane *dp, const struct nat_table *table,
-		     const struct nat_entry *entry, struct devices *devices,
+		     const struct nat_entry *entry, struct nat_devices *devices,
 		     struct nat_connection *out)
 {
 	const struct lb_nat_record *record = &entry->record;
@@ -125,7 +56,7 @@ static bool describe(const struct dataplane *dp, const struct nat_table *table,
 	if (out->idle_ms < 0 && !(record->state & LB_NAT_REMOTE))
 		out->idle_ms = 0; /* our clock moves in larger steps than the program's */
 	memcpy(out->way_back.mac, record->way.macs + 6, 6);
-	memcpy(out->way_back.interface, device_by_index(devices, record->way.ifindex)->name,
+	memcpy(out->way_back.interface, nat_device_by_index(devices, record->way.ifindex)->name,
 	       IF_NAMESIZE);
 	return true;
 }
@@ -133,7 +64,7 @@ static bool describe(const struct dataplane *dp, const struct nat_table *table,
 size_t nat_scan(struct dataplane *dp, struct nat_cursor *cursor, struct nat_connection *out,
 		size_t room)
 {
-	struct devices devices = { 0 };
+	struct nat_devices devices = { 0 };
 	struct nat_table table;
 	struct nat_entry entry;
 	size_t count = 0;
@@ -160,13 +91,13 @@ bool nat_lookup(struct dataplane *dp, uint8_t protocol, const struct endpoint *c
 
 	return nat_table_open(&table, dp) && nat_table_find(&table, &tuple, &entry) &&
 	       lb_nat_same(&tuple, &entry.tuples[LB_NAT_CLIENT]) &&
-	       describe(dp, &table, &entry, &(struct devices){ 0 }, out);
+	       describe(dp, &table, &entry, &(struct nat_devices){ 0 }, out);
 }
 
 /* A bit is cleared before its record is read, so a later change sets it again. */
 size_t nat_changes(struct dataplane *dp, struct nat_connection *out, size_t room)
 {
-	struct devices devices = { 0 };
+	struct nat_devices devices = { 0 };
 	struct nat_table table;
 	struct nat_entry entry;
 	uint32_t words, *next;
@@ -204,7 +135,7 @@ static bool is_of_one_family(const struct nat_connection *connection)
 	       connection->target.address.family == family;
 }
 
-static struct lb_nat_way way_of(const struct nat_way_back *back, const struct device *device)
+static struct lb_nat_way way_of(const struct nat_way_back *back, const struct nat_device *device)
 {
 	struct lb_nat_way way = { .ifindex = device->ifindex,
 				  .tags = { back->tags[0], back->tags[1] } };
@@ -216,12 +147,12 @@ static struct lb_nat_way way_of(const struct nat_way_back *back, const struct de
 
 /* False for one that makes no sense on this host. */
 static bool entry_of(const struct dataplane *dp, const struct nat_table *table,
-		     const struct nat_connection *connection, struct devices *devices,
+		     const struct nat_connection *connection, struct nat_devices *devices,
 		     struct nat_entry *out)
 {
 	int64_t age = (int64_t)connection->idle_ms * NANOSECONDS_IN_MS / (1 << LB_TICK_SHIFT);
 	const struct live_service *live;
-	const struct device *device;
+	const struct nat_device *device;
 	struct nat_seat seat;
 
 	if (connection->service >= dp->service_count || !is_of_one_family(connection))
@@ -229,7 +160,7 @@ static bool entry_of(const struct dataplane *dp, const struct nat_table *table,
 	live = &dp->services[connection->service];
 	if (connection->backend >= live->member_count)
 		return false;
-	device = device_by_name(devices, connection->way_back.interface);
+	device = nat_device_by_name(devices, connection->way_back.interface);
 	out->tuples[LB_NAT_CLIENT] =
 		nat_tuple(connection->protocol, &connection->client, &connection->destination);
 	out->tuples[LB_NAT_BACKEND] =
@@ -306,7 +237,7 @@ static bool import(const struct nat_table *table, struct nat_entry *theirs)
 /* In batches, so that their trips to memory overlap. */
 size_t nat_import(struct dataplane *dp, const struct nat_connection *connections, size_t count)
 {
-	struct devices devices = { 0 };
+	struct nat_devices devices = { 0 };
 	struct nat_table table;
 	size_t taken = 0;
 

@@ -246,7 +246,6 @@ static void applied(struct dataplane *dp, const struct dataplane_desired *desire
 {
 	struct nat_state *state = nat_state(dp);
 
-	(void)desired;
 	if (!state)
 		return;
 	nat_seats_forget(state);
@@ -256,6 +255,7 @@ static void applied(struct dataplane *dp, const struct dataplane_desired *desire
 	}
 	memcpy(state->pools, state->next_pools, sizeof(state->pools));
 	write_sharing(dp);
+	nat_follow_devices(dp, desired);
 	/* Connections that an earlier process has left must not look like none. */
 	if (!state->census.seats && lb_nat_control(dataplane_header(dp))->hand)
 		nat_census_whole(dp);

@@ -13,6 +13,25 @@ enum nat_pool_kind {
 	NAT_POOLS
 };
 
+enum {
+	NAT_KNOWN_DEVICES = 8,
+	NAT_ATTACHED = 2 * CONFIG_MAX_INTERFACES
+};
+
+/* One that does not exist has only what it was asked for by. */
+struct nat_device {
+	char name[IF_NAMESIZE];
+	uint32_t ifindex;
+	uint16_t mtu;
+	uint8_t mac[6];
+};
+
+/* Those that one call has asked for. */
+struct nat_devices {
+	struct nat_device known[NAT_KNOWN_DEVICES];
+	size_t count;
+};
+
 /* What one pass over the table has counted. */
 struct nat_census {
 	struct nat_seat_count *seats; /* by the seat's counter */
@@ -32,6 +51,9 @@ struct nat_state {
 	struct nat_census census, census_so_far;
 	uint32_t census_next;
 
+	struct nat_device attached[NAT_ATTACHED]; /* now or earlier */
+	size_t attached_count;
+
 	uint16_t **member_of; /* by service and seat; made when first needed */
 	size_t member_services;
 	uint32_t changes_next; /* the word at which nat_changes() goes on */
@@ -45,6 +67,15 @@ static inline struct nat_state *nat_state(const struct dataplane *dp)
 /* pools.c: sets the sources; and, from those and the host's settings, the ports. */
 void nat_pools_from(struct lb_nat_pool pools[NAT_POOLS], const struct config *config);
 void nat_pools_set_ports(struct lb_nat_pool pools[NAT_POOLS], const struct nat_sharing *sharing);
+
+/* devices.c */
+
+const struct nat_device *nat_device_by_index(struct nat_devices *devices, uint32_t ifindex);
+const struct nat_device *nat_device_by_name(struct nat_devices *devices,
+					    const char name[IF_NAMESIZE]);
+/* Where an interface has been made again, replies leave by the new one. A client that is waiting
+ * for them would send nothing to show the way. */
+void nat_follow_devices(struct dataplane *dp, const struct dataplane_desired *desired);
 
 /* seats.c */
 

@@ -72,19 +72,21 @@ static bool is_dead(const struct nat_table *table, const struct lb_nat_record *r
 	       lb_nat_lifetime(record->state, idle_ticks(table, record));
 }
 
+static const struct lb_nat_tail no_tail;
+
 /* Of a record in any state. False if it is free, or has changed hands meanwhile. */
 static bool copy(const struct nat_table *table, uint32_t number, struct nat_entry *out)
 {
 	const struct lb_nat_record *record = &table->records[number];
 	uint64_t state = state_of(record);
+	const struct lb_nat_tail *tail = table->tails ? &table->tails[number] : &no_tail;
 
-	if (!state || (state & LB_NAT_IP6 && !table->tails))
+	if (!state)
 		return false;
 	out->record = *record;
 	out->number = number;
 	for (int side = 0; side < LB_NAT_SIDES; side++)
-		lb_nat_tuple_of(&out->record, table->tails ? &table->tails[number] : NULL,
-				state & LB_NAT_KIND, side, &out->tuples[side]);
+		lb_nat_tuple_of(&out->record, tail, state & LB_NAT_KIND, side, &out->tuples[side]);
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
 	out->record.state = state_of(record);
 	return !((state ^ out->record.state) & (LB_NAT_KIND | LB_NAT_LIVE | LB_NAT_OWNED)) &&
@@ -167,8 +169,7 @@ static struct lb_nat_shortcut *find_shortcut(const struct nat_table *table,
 	return NULL;
 }
 
-/* After a change to the record. */
-static void end_shortcuts(const struct nat_table *table, const struct nat_entry *entry)
+void nat_table_end_shortcuts(const struct nat_table *table, const struct nat_entry *entry)
 {
 	struct lb_nat_shortcut *shortcut;
 
@@ -215,7 +216,7 @@ static bool seize(const struct nat_table *table, const struct nat_entry *entry, 
 	if (!swap_state(&table->records[entry->number], entry->record.state,
 			owned(table, entry->record.state)))
 		return false;
-	end_shortcuts(table, entry);
+	nat_table_end_shortcuts(table, entry);
 	unindex(table, entry, entry->number);
 	return swap_state(&table->records[entry->number], owned(table, entry->record.state), to);
 }
@@ -229,7 +230,7 @@ bool nat_table_update(const struct nat_table *table, const struct nat_entry *ent
 {
 	if (!swap_state(&table->records[entry->number], entry->record.state, state))
 		return false;
-	end_shortcuts(table, entry);
+	nat_table_end_shortcuts(table, entry);
 	return true;
 }
 
@@ -263,7 +264,7 @@ static void fill(const struct nat_table *table, const struct nat_entry *entry, u
 	for (int side = 0; side < LB_NAT_SIDES; side++) {
 		record.addresses[side] = entry->tuples[side].addresses[0];
 		record.ports[side] = entry->tuples[side].ports;
-		if (record.state & LB_NAT_IP6)
+		if (table->tails && record.state & LB_NAT_IP6)
 			memcpy(table->tails[number].addresses[side],
 			       &entry->tuples[side].addresses[1], sizeof(*table->tails->addresses));
 	}

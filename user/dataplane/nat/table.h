@@ -41,6 +41,8 @@ int64_t nat_table_idle(const struct nat_table *table, const struct nat_entry *en
 /* Both fail if the record has changed since it was read. */
 bool nat_table_update(const struct nat_table *table, const struct nat_entry *entry, uint64_t state);
 bool nat_table_retire(const struct nat_table *table, const struct nat_entry *entry);
+/* After any other change to the record. */
+void nat_table_end_shortcuts(const struct nat_table *table, const struct nat_entry *entry);
 /* False if there is no room, or a live record has one of the tuples. */
 bool nat_table_insert(const struct nat_table *table, const struct nat_entry *entry);
 /* Starts to fetch what an insertion will need. */
