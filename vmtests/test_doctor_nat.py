@@ -94,6 +94,14 @@ def test_a_shortage_of_ports(site):
         wait_for(lambda: not faults(balancer, "--no-probe"), "a clean report")
 
 
+def test_a_service_that_takes_the_hosts_own_ports(site):
+    balancer = site.balancer
+    for port, expected in (80, []), ("any", [("error", "ports", balancer.address[4])]):
+        balancer.configure([{**echo(site, "fullnat")[0], "address": balancer.address[4],
+                             "port": port}])
+        assert named(faults(balancer, "--no-probe", "-c", balancer.config_path))[1:] == expected
+
+
 def test_the_probe_leads_to_a_server_that_does_not_listen(site):
     balancer, (backend,) = site.balancer, site.backends
     balancer.start([{**echo(site, "fullnat")[0], "backends": [f"{backend.address[4]}:8080"]}])

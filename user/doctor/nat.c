@@ -6,6 +6,7 @@
 #include "doctor/echo.h"
 #include "lib/json_field.h"
 #include "lib/text.h"
+#include "net/host_ports.h"
 
 enum {
 	SEVERAL = 3,
@@ -114,10 +115,51 @@ static bool check_ports(struct doctor *doctor, const struct config_service *serv
 	return true;
 }
 
+static bool takes_any_of(const struct config_service *service, struct config_range ports)
+{
+	for (size_t i = 0; i < service->port_count; i++)
+		if (service->ports[i].first <= ports.last && service->ports[i].last >= ports.first)
+			return true;
+	return false;
+}
+
+/* The address of the service that this host also sends to its backends from, or NULL. */
+static const struct address *find_shared(const struct doctor *doctor,
+					 const struct config_service *service)
+{
+	for (size_t b = 0; b < service->backend_count; b++) {
+		struct address source = routes_source(doctor->routes, &service->backends[b]);
+
+		for (size_t a = 0;
+		     routes_is_service(doctor->routes, &source) && a < service->address_count; a++)
+			if (address_equal(&source, &service->addresses[a]))
+				return &service->addresses[a];
+	}
+	return NULL;
+}
+
+static void check_shared_address(struct doctor *doctor, const struct config_service *service,
+				 struct config_range own)
+{
+	const struct address *shared =
+		takes_any_of(service, own) ? find_shared(doctor, service) : NULL;
+
+	if (!shared)
+		return;
+	finding(&doctor->findings, LEVEL_ERROR, "ports", ADDRESS_TEXT(shared),
+		"%s takes ports between %u and %u of the address that this host itself sends from, "
+		"and so the replies to its connections and probes",
+		service->name, own.first, own.last);
+	finding_fix(&doctor->findings,
+		    "ringlb reload  # after giving %s fewer ports, or an address of its own",
+		    service->name);
+}
+
 void doctor_check_nat(struct doctor *doctor)
 {
 	json_int_t dropped =
 		json_field_number(json_object_get(doctor->status, "drops"), "nat_no_port");
+	const struct config_range own = host_ports_own();
 	bool uses_ports = false, short_now = false;
 
 	for (size_t s = 0; s < doctor->config->service_count; s++) {
@@ -130,6 +172,8 @@ void doctor_check_nat(struct doctor *doctor)
 		size_t i;
 
 		uses_ports |= mode->translates_source;
+		if (mode->translates_destination)
+			check_shared_address(doctor, service, own);
 		json_array_foreach(backends, i, running) {
 			check_answers(doctor, service, running);
 			short_now |= check_ports(doctor, service, running);

@@ -1,15 +1,13 @@
 #include "net/cover.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <linux/fib_rules.h>
 #include <netinet/icmp6.h>
 #include <netinet/in.h>
 #include <netinet/ip_icmp.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <sys/param.h>
 
+#include "net/host_ports.h"
 #include "net/route_query.h"
 
 enum {
@@ -107,40 +105,6 @@ static int cover_address(struct cover *cover, const struct config_service *servi
 	return result;
 }
 
-static void read_ports(const char *path, char *line, int size)
-{
-	FILE *file = fopen(path, "re");
-
-	if (!file)
-		return;
-	if (!fgets(line, size, file))
-		*line = '\0';
-	fclose(file);
-}
-
-static void add_spare(struct cover *cover, unsigned long first, unsigned long last)
-{
-	if (first <= last && first < UINT16_MAX &&
-	    cover->spare_count < MNL_ARRAY_SIZE(cover->spare))
-		cover->spare[cover->spare_count++] = (struct config_range){ first, last };
-}
-
-/* The ports that the host does not give to its own connections, which are those of fullnat. */
-static void find_spare_ports(struct cover *cover)
-{
-	char range[32] = "32768 60999", reserved[512] = "", *rest;
-	unsigned long first;
-
-	read_ports("/proc/sys/net/ipv4/ip_local_port_range", range, sizeof(range));
-	read_ports("/proc/sys/net/ipv4/ip_local_reserved_ports", reserved, sizeof(reserved));
-	add_spare(cover, IPPORT_RESERVED, strtoul(range, &rest, 10) - 1);
-	add_spare(cover, strtoul(rest, NULL, 10) + 1, UINT16_MAX);
-	for (rest = reserved; isdigit((unsigned char)*rest); rest += *rest == ',') {
-		first = strtoul(rest, &rest, 10);
-		add_spare(cover, first, *rest == '-' ? strtoul(rest + 1, &rest, 10) : first);
-	}
-}
-
 /* Replies under fullnat come to an address of this host too. */
 static int cover_backend(struct cover *cover, const struct config_service *service,
 			 const struct config_backend *backend)
@@ -162,7 +126,7 @@ static int cover_backends(struct cover *cover, const struct config *config)
 {
 	int result = 0;
 
-	find_spare_ports(cover);
+	cover->spare_count = host_ports_spare(cover->spare, MNL_ARRAY_SIZE(cover->spare));
 	for (size_t s = 0; s < config->service_count; s++) {
 		const struct config_service *service = &config->services[s];
 		bool exposed = forward_mode(service->forward)->translates_source &&
