@@ -173,6 +173,14 @@ def test_sigkill_while_starting_or_resizing_maps_loses_and_moves_nothing(echo_la
             balancer.start()
 
 
+def another_release(path, number):
+    """A copy of ringlb whose BPF objects differ, in a byte of their ELF headers' padding."""
+    header = b"\x7fELF\x02\x01\x01" + bytes(8) + b"%c\x01\x00\xf7\x00"
+    assert header % 0 in RINGLB.read_bytes()
+    shutil.copy(RINGLB, path).write_bytes(RINGLB.read_bytes().replace(header % 0, header % number))
+    return path
+
+
 def test_a_new_binary_replaces_the_program_and_adopts_the_counters(echo_lab):
     lab, balancer = echo_lab, echo_lab.balancer
     balancer.start([service("echo", ECHO_PORT, lab.backends, protocol="udp")])
@@ -181,7 +189,7 @@ def test_a_new_binary_replaces_the_program_and_adopts_the_counters(echo_lab):
         for release, ending in enumerate([signal.SIGTERM, signal.SIGKILL] * 2):
             load.wait_for_round()
             balancer.daemon.stop(ending)
-            binary = shutil.copy(RINGLB, balancer.folder / f"ringlb{release}")
+            binary = another_release(balancer.folder / f"ringlb{release}", release + 1)
             balancer.daemon = balancer.spawn(binary, "run", "-c", balancer.config_path)
             balancer.wait_until_ready(balancer.daemon)
             programs.add(balancer.status()["interfaces"][0]["prog_id"])

@@ -6,7 +6,8 @@
 
 enum {
 	NEWS_WORDS = LB_LINE / sizeof(uint64_t), /* in a line */
-	BATCH = 16,                              /* records whose trips to memory overlap */
+	TRIES = 3,
+	BATCH = 16, /* records whose trips to memory overlap */
 };
 
 void flow_records_share(struct dataplane *dp, bool on)
@@ -256,6 +257,15 @@ static bool try_store(struct dataplane *dp, const struct flow_map *map, const st
 	return true;
 }
 
+static bool store(struct dataplane *dp, const struct flow_map *map, const struct import *import,
+		  uint64_t tick)
+{
+	for (int tries = 0; tries < TRIES; tries++)
+		if (try_store(dp, map, import, tick))
+			return true;
+	return false;
+}
+
 static void prefetch(const struct flow_map *map, uint64_t tag)
 {
 	uint64_t place = flow_map_place(map, tag, LB_GROUP);
@@ -280,7 +290,7 @@ static size_t store_batch(struct dataplane *dp, const struct flow_map *map,
 	for (const struct import *import = imports; import < imports + count; import++) {
 		if (!import->record.state)
 			continue;
-		if (try_store(dp, map, import, tick) || try_store(dp, map, import, tick)) {
+		if (store(dp, map, import, tick)) {
 			make_known(dp, import);
 			continue;
 		}
