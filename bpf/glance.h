@@ -96,6 +96,8 @@ LB_INLINE enum glance glance_at_main(__u64 tag, __u32 event, __u64 *state)
 		if (!is_flooded)
 			group_fetch(group_of(tag, 1));
 	}
+	if (!is_flooded && !(event & TRACK_OPENS))
+		keys_fetch(tag);
 	OPAQUE(tag);
 	glance = glance_by_marks(tag, state, &has_room);
 	return glance == GLANCE_ABSENT && !has_room && is_flooded ? GLANCE_FLOOD : glance;
@@ -117,6 +119,8 @@ LB_INLINE bool is_unchanged(const struct lb_service *service, __u64 state, __u32
 		lb_state(tick_now(), service->id, seat,
 			 LB_DEFAULT | LB_KEYED | lb_phase((enum lb_kind)protocol, LB_STAGE_OPEN));
 
+	/* One that repeats the default need not leave probation before it is refreshed. */
+	state |= (state & LB_DEFAULT) / LB_DEFAULT * LB_STAGE_OPEN;
 	return lb_state_lag(state | LB_DEFAULT, fresh) <= refresh_ticks(service, protocol);
 }
 

@@ -303,7 +303,7 @@ enum {
 	ADMIT_SHED = -1,
 };
 
-/* Starts the trip to the page that a displacing record's key will be in. */
+/* Starts the trip to the page that a new record's key will be in. */
 LB_INLINE void keys_fetch(__u64 tag)
 {
 	struct lb_key *key;
