@@ -216,17 +216,34 @@ LB_INLINE __u32 choose_unchanged(const struct lb_service *service, __u64 state, 
 		       : LB_NOBODY;
 }
 
+/* A running watch needs the record of every SYN. While they come fast, this short cut makes it with
+ * no key, as long as the first main group has room to spare. */
+LB_INLINE bool record_syn(const struct lb_service *service, __u64 tag, __u32 owner, __u64 empty)
+{
+	const struct lb_counter *row = counter_row();
+
+	empty &= LB_EACH_BYTE << 7;
+	return row && empty & (empty - 1) && is_past_rate(row, LB_COUNTER_NEW_PACE) &&
+	       !SERVICE_USES(service, LB_FEATURE_PERSISTENCE) && !~service->tag_mask &&
+	       running_watch(service, tag & LB_SLOT_MASK, LB_TCP) &&
+	       record_fill(group_of(tag, 1) * LB_GROUP + lb_first_place(empty), tag,
+			   lb_state(tick_now(), service->id, owner, phase_after(TRACK_OPENS, 0)));
+}
+
 /* As choose_quickly(), for a flow that is not in the front part. */
 LB_STEP choose_from_main(__u64 tag, __u32 offset, __u32 owner, __u32 event)
 {
 	const struct lb_service *service;
-	__u64 state;
-	enum glance glance = glance_at_main(tag, event, &state);
+	__u64 state, empty;
+	enum glance glance = glance_at_main(tag, event, &state, &empty);
 
 	if (glance == GLANCE_UNSURE || !ARENA_FIND(offset, &service))
 		return LB_NOBODY;
 	if (glance == GLANCE_FOUND)
 		return choose_unchanged(service, state, owner, event);
+	if (event == (TRACK_OPENS | TRACK_WATCHED) && owner &&
+	    record_syn(service, tag, owner, empty))
+		return owner;
 	if (glance != GLANCE_FLOOD || !owner || !choose_shed(service, tag, event))
 		return seat_with(LB_NOBODY, TRACK_ABSENT);
 	if (event & LB_UDP)

@@ -49,7 +49,9 @@ LB_INLINE bool glance_at_line(__u64 tag, __u32 line, __u64 *state)
 	return !RARELY(ONCE(bucket->way[before].tag) != tag);
 }
 
-LB_INLINE enum glance glance_by_marks(__u64 tag, __u64 *state, bool *has_room)
+/* For an absent flow, `empty` gets the empty places of its first group, and in the lowest bit of
+ * each byte those of its second. */
+LB_INLINE enum glance glance_by_marks(__u64 tag, __u64 *state, __u64 *empty)
 {
 	__u64 group = group_of(tag, 1), first, second;
 	const __u64 *marks = flow_line(FLOW_CONSTANT(LB_MARKS_AT) + group / LB_NEIGHBOURS);
@@ -60,7 +62,7 @@ LB_INLINE enum glance glance_by_marks(__u64 tag, __u64 *state, bool *has_room)
 	OPAQUE(group);
 	first = ONCE(marks[group % LB_NEIGHBOURS]);
 	second = ONCE(marks[lb_second_group(tag, group) % LB_NEIGHBOURS]);
-	*has_room = lb_places_marked(first, 0) | lb_places_marked(second, 0);
+	*empty = lb_places_marked(first, 0) | lb_places_marked(second, 0) >> 7;
 	glance = glance_at_group(tag, group, first, state);
 	if (glance == GLANCE_ABSENT)
 		glance = glance_at_group(tag, lb_second_group(tag, group), second, state);
@@ -79,10 +81,10 @@ LB_INLINE void group_fetch(__u64 group)
 
 /* The marks are a detour for an old flow, so they come first only for a SYN, and on a CPU that sees
  * many new flows. */
-LB_INLINE enum glance glance_at_main(__u64 tag, __u32 event, __u64 *state)
+LB_INLINE enum glance glance_at_main(__u64 tag, __u32 event, __u64 *state, __u64 *empty)
 {
 	const struct lb_counter *row = counter_row();
-	bool has_room, is_flooded = false;
+	bool is_flooded = false;
 	enum glance glance;
 
 	if (RARELY(!row))
@@ -99,8 +101,8 @@ LB_INLINE enum glance glance_at_main(__u64 tag, __u32 event, __u64 *state)
 	if (!is_flooded && !(event & TRACK_OPENS))
 		keys_fetch(tag);
 	OPAQUE(tag);
-	glance = glance_by_marks(tag, state, &has_room);
-	return glance == GLANCE_ABSENT && !has_room && is_flooded ? GLANCE_FLOOD : glance;
+	glance = glance_by_marks(tag, state, empty);
+	return glance == GLANCE_ABSENT && !*empty && is_flooded ? GLANCE_FLOOD : glance;
 }
 
 LB_INLINE enum glance glance_at_front(__u64 tag, __u64 *state)
