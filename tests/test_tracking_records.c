@@ -266,6 +266,23 @@ static void only_a_later_first_hand_record_overrules_ours(void **state)
 	assert_int_equal(farm_send(0, FRAME_ACK), theirs.backend);
 }
 
+static void a_peer_s_record_outlasts_a_change_of_geometry(void **state)
+{
+	struct flow_record theirs = farm_flow(FLOWS, FRAME_ACK);
+
+	start("always");
+	farm.hash_key = "second";
+	farm_apply();
+	theirs.backend = (farm_owner(FLOWS) + 1) % 3;
+	for (int round = 0; round < 5; round++) {
+		farm.hash_key = round ? "second" : "third";
+		farm_apply();
+		assert_int_equal(flow_records_import(farm.dataplane, farm.config, &theirs, 1), 0);
+		farm_wait(MINUTE / 2);
+	}
+	assert_int_equal(farm_send(FLOWS, FRAME_ACK), theirs.backend);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -277,6 +294,7 @@ int main(void)
 		FARM_CASE(news_are_of_established_flows_and_come_a_few_times_in_a_timeout),
 		FARM_CASE(a_peer_takes_over_in_a_watch_and_after_it),
 		FARM_CASE(only_a_later_first_hand_record_overrules_ours),
+		FARM_CASE(a_peer_s_record_outlasts_a_change_of_geometry),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

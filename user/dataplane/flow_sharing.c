@@ -242,6 +242,9 @@ static bool try_store(struct dataplane *dp, const struct flow_map *map, const st
 	if (flow_map_find(map, import->record.tag, &entry)) {
 		uint64_t state = merge(dp, entry.state, import, tick) | LB_KEYED;
 
+		if (entry.tag != import->record.tag) /* its slot under the new geometry */
+			__sync_bool_compare_and_swap(&map->records[entry.place].tag, entry.tag,
+						     import->record.tag);
 		if (state != entry.state && !flow_map_change(map, &entry, state))
 			return false;
 		if (entry.state & LB_KEYED)
