@@ -83,6 +83,7 @@ enum {
 	LB_NAT_WAY_PAGES = 8,
 	LB_NAT_SHARED_PAGES = LB_NAT_CURSOR_PAGES + LB_NAT_WAY_PAGES,
 	LB_NAT_GLIMPSE_SHIFT = 6,
+	LB_NAT_FRONT_SHIFT = 6,
 	LB_NAT_SOURCES = 64,
 	LB_NAT_RANGES = 4,
 	LB_NAT_CHECK_SHIFT = 12,
@@ -286,10 +287,19 @@ LB_INLINE __u64 lb_nat_tag(const struct lb_hash_key *secret, const struct lb_nat
 	       (tuple->ports | (__u64)tuple->kind << 32);
 }
 
-/* Also gives the pair of shortcuts. */
 LB_INLINE __u32 lb_nat_bucket_of(__u64 hash, __u32 buckets)
 {
 	return (hash >> 32) * buckets >> 32;
+}
+
+/* A tuple has two pairs of shortcuts. The one that is tried first lies in a small front part, which
+ * keeps a modest number of connections in the cache and the TLB. */
+LB_INLINE __u32 lb_nat_pair_of(__u64 hash, __u32 pairs, bool in_front)
+{
+	__u32 front = (pairs >> LB_NAT_FRONT_SHIFT) + 1;
+
+	return in_front ? lb_nat_bucket_of(hash, front)
+			: front + lb_nat_bucket_of(hash, pairs - front);
 }
 
 LB_INLINE __u32 lb_nat_entry(__u64 hash, __u32 mask, __u32 number)

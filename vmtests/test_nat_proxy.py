@@ -6,26 +6,11 @@ import socket
 import pytest
 
 from lab import FAMILIES, SERVICE
-from nat_site import NatSite
+from nat_site import NatSite, start_nginx
 
-NGINX = """daemon off;
-master_process off;
-pid {folder}/nginx.pid;
-events {{}}
-http {{
-    access_log off;
-    client_body_temp_path {folder}/nginx;
-    proxy_temp_path {folder}/nginx;
-    fastcgi_temp_path {folder}/nginx;
-    uwsgi_temp_path {folder}/nginx;
-    scgi_temp_path {folder}/nginx;
-    server {{
-        listen 8080 proxy_protocol fastopen=16;
-        listen [::]:8080 proxy_protocol;
-        return 200 "$proxy_protocol_addr $proxy_protocol_port $proxy_protocol_server_addr $http_x_pad";
-    }}
-}}
-"""
+NGINX_SERVER = """listen 8080 proxy_protocol fastopen=16;
+listen [::]:8080 proxy_protocol;
+return 200 "$proxy_protocol_addr $proxy_protocol_port $proxy_protocol_server_addr $http_x_pad";"""
 # The second front end speaks first, as SMTP and SSH do: it stands before the echo server.
 HAPROXY = """global
     nbthread 1
@@ -55,10 +40,8 @@ def site(make_module_lab):
     (app,) = site.apps
     app.sysctl({"net.ipv4.tcp_fastopen": 3})
     site.start_echo()
-    nginx = app.spawn("nginx", "-e", "stderr", "-c",
-                      app.write("nginx.conf", NGINX.format(folder=app.folder)))
+    start_nginx(app, 8000, NGINX_SERVER)
     haproxy = app.spawn("haproxy", "-db", "-f", app.write("haproxy.cfg", HAPROXY))
-    app.wait_for_port(nginx, 8080)
     app.wait_for_port(haproxy, 8082)
     # These checks pass only if they send the header too.
     site.start([service for name, port in PORTS.items() for service in site.services(

@@ -25,7 +25,8 @@ LB_INLINE void nat_touch_entry(__u64 hash, __u32 step)
 
 LB_INLINE void nat_touch_shortcuts(__u64 hash)
 {
-	const struct lb_nat_shortcuts *shortcuts = NAT_SHORTCUTS ? nat_shortcuts_at(hash) : NULL;
+	const struct lb_nat_shortcuts *shortcuts =
+		NAT_SHORTCUTS ? nat_shortcuts_at(hash, false) : NULL;
 
 	if (shortcuts)
 		ONCE(shortcuts->pair[0].tag);

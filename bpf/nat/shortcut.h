@@ -26,12 +26,11 @@ LB_INLINE bool nat_shortcut_has_ended(const struct lb_nat_shortcut *shortcut, __
 	return ONCE(shortcut->until) - tick > 2 * LB_NAT_MOST_LAG;
 }
 
-/* Finds one that has not ended, and notes its use. It may be rewritten while the caller reads it.
- */
-LB_INLINE bool nat_find_shortcut(const struct lb_nat_tuple *tuple, struct lb_nat_shortcut **found)
+LB_INLINE bool nat_pick_shortcut(__u64 hash, __u64 tag, bool in_front,
+				 struct lb_nat_shortcut **found)
 {
-	struct lb_nat_shortcuts *shortcuts = nat_shortcuts_at(lb_nat_hash(&arena()->secret, tuple));
-	__u64 tag = lb_nat_tag(&arena()->secret, tuple), tick = nat_tick(), differs;
+	struct lb_nat_shortcuts *shortcuts = nat_shortcuts_at(hash, in_front);
+	__u64 differs;
 
 	if (RARELY(!shortcuts))
 		return false;
@@ -39,7 +38,22 @@ LB_INLINE bool nat_find_shortcut(const struct lb_nat_tuple *tuple, struct lb_nat
 	differs |= -differs; /* in the top bit; a branch would often be mispredicted */
 	OPAQUE(differs);
 	*found = &shortcuts->pair[differs >> 63];
-	if (RARELY(ONCE((*found)->tag) != tag || nat_shortcut_has_ended(*found, tick)))
+	return ONCE((*found)->tag) == tag;
+}
+
+/* Finds one that has not ended, and notes its use. It may be rewritten while the caller reads it.
+ */
+LB_INLINE bool nat_find_shortcut(const struct lb_nat_tuple *tuple, struct lb_nat_shortcut **found)
+{
+	__u64 hash = lb_nat_hash(&arena()->secret, tuple),
+	      tag = lb_nat_tag(&arena()->secret, tuple);
+	__u64 tick;
+
+	if (!nat_pick_shortcut(hash, tag, true, found) &&
+	    RARELY(!nat_pick_shortcut(hash, tag, false, found)))
+		return false;
+	tick = nat_tick();
+	if (RARELY(nat_shortcut_has_ended(*found, tick)))
 		return false;
 	if ((*found)->glimpse != (__u16)(tick >> LB_NAT_GLIMPSE_SHIFT))
 		(*found)->glimpse = tick >> LB_NAT_GLIMPSE_SHIFT;
@@ -71,10 +85,12 @@ LB_INLINE __u32 nat_share_way(const struct lb_nat_record *record)
 	return digest;
 }
 
-/* One of the tuple's pair that is now ours to write, or NULL. */
-LB_INLINE struct lb_nat_shortcut *nat_claim_shortcut(const struct lb_nat_tuple *tuple, __u32 tick)
+/* One of a pair of the tuple's that is now ours to write, or NULL. */
+LB_INLINE struct lb_nat_shortcut *nat_claim_shortcut(const struct lb_nat_tuple *tuple, __u32 tick,
+						     bool in_front)
 {
-	struct lb_nat_shortcuts *shortcuts = nat_shortcuts_at(lb_nat_hash(&arena()->secret, tuple));
+	struct lb_nat_shortcuts *shortcuts =
+		nat_shortcuts_at(lb_nat_hash(&arena()->secret, tuple), in_front);
 	__u64 tag = lb_nat_tag(&arena()->secret, tuple), was;
 	struct lb_nat_shortcut *shortcut;
 
@@ -124,7 +140,8 @@ LB_STEP nat_make_shortcut(__u32 number, __u64 side, __u64 state, __u32 offset)
 		return 0;
 	tuple.addresses[0] = record->addresses[side & 1];
 	tuple.ports = record->ports[side & 1];
-	shortcut = nat_claim_shortcut(&tuple, tick);
+	shortcut =
+		nat_claim_shortcut(&tuple, tick, true) ?: nat_claim_shortcut(&tuple, tick, false);
 	if (!shortcut)
 		return 0;
 	shortcut->addresses = record->addresses[~side & 1];

@@ -22,9 +22,9 @@ LB_INLINE struct lb_nat_tail *nat_tail_at(bool old, __u32 number, __u32 kind)
 	return bpf_map_lookup_elem(old ? (void *)&old_nat_tails : &nat_tails, &index);
 }
 
-LB_INLINE struct lb_nat_shortcuts *nat_shortcuts_at(__u64 hash)
+LB_INLINE struct lb_nat_shortcuts *nat_shortcuts_at(__u64 hash, bool in_front)
 {
-	__u32 index = lb_nat_bucket_of(hash, NAT_SHORTCUTS);
+	__u32 index = lb_nat_pair_of(hash, NAT_SHORTCUTS, in_front);
 
 	return bpf_map_lookup_elem(&nat_shortcuts, &index);
 }
@@ -157,9 +157,10 @@ LB_INLINE bool nat_copy(bool old, struct nat_work *work, __u32 number)
 	return state & work->record.state & LB_NAT_LIVE;
 }
 
-LB_INLINE void nat_remove_shortcut(const struct lb_nat_tuple *tuple)
+LB_INLINE void nat_remove_shortcut(const struct lb_nat_tuple *tuple, bool in_front)
 {
-	struct lb_nat_shortcuts *shortcuts = nat_shortcuts_at(lb_nat_hash(&arena()->secret, tuple));
+	struct lb_nat_shortcuts *shortcuts =
+		nat_shortcuts_at(lb_nat_hash(&arena()->secret, tuple), in_front);
 	__u64 tag = lb_nat_tag(&arena()->secret, tuple);
 
 #pragma unroll
@@ -173,11 +174,14 @@ LB_STEP nat_remove_shortcuts(const struct lb_nat_record *record, __u32 kind)
 	if (!NAT_SHORTCUTS || !record)
 		return 0;
 #pragma unroll
-	for (int side = 0; side < LB_NAT_SIDES; side++)
-		nat_remove_shortcut(
-			&(struct lb_nat_tuple){ .addresses = { record->addresses[side] },
-						.ports = record->ports[side],
-						.kind = kind & LB_NAT_UDP });
+	for (int side = 0; side < LB_NAT_SIDES; side++) {
+		struct lb_nat_tuple tuple = { .addresses = { record->addresses[side] },
+					      .ports = record->ports[side],
+					      .kind = kind & LB_NAT_UDP };
+
+		nat_remove_shortcut(&tuple, true);
+		nat_remove_shortcut(&tuple, false);
+	}
 	return 0;
 }
 

@@ -157,15 +157,16 @@ static struct lb_nat_shortcut *find_shortcut(const struct nat_table *table,
 					     const struct lb_nat_tuple *tuple)
 {
 	uint64_t tag = lb_nat_tag(&table->header->secret, tuple);
-	struct lb_nat_shortcut *pair;
+	uint64_t hash = hash_of(table, tuple);
 
-	if (!table->shortcuts)
-		return NULL;
-	pair = table->shortcuts[lb_nat_bucket_of(hash_of(table, tuple), table->shortcut_pairs)]
-		       .pair;
-	for (int i = 0; i < 2; i++)
-		if (__atomic_load_n(&pair[i].tag, __ATOMIC_RELAXED) == tag)
-			return &pair[i];
+	for (int i = 0; table->shortcuts && i < 4; i++) {
+		struct lb_nat_shortcut *shortcut =
+			&table->shortcuts[lb_nat_pair_of(hash, table->shortcut_pairs, i < 2)]
+				 .pair[i % 2];
+
+		if (__atomic_load_n(&shortcut->tag, __ATOMIC_RELAXED) == tag)
+			return shortcut;
+	}
 	return NULL;
 }
 
