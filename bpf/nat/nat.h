@@ -2,7 +2,7 @@
  * source of ours too. Replies come back through the balancer, are known by their connection's
  * record, and leave by the way that the client's packets came.
  *
- * A packet in the middle of a connection takes steady.h and is done. Any other is read (read.h),
+ * A plain packet of a known connection takes steady.h and is done. Any other is read (read.h),
  * finds or makes its record (connection.h), and is rewritten (rewrite.h). This file joins those
  * steps to the two paths, which reach them only while some service uses NAT. */
 #pragma once
@@ -216,8 +216,8 @@ LB_STEP nat_send_plain(struct xdp_md *ctx, struct nat_work *work)
 	return nat_dispatch(ctx, pkt, work, pkt->ip.inner.length);
 }
 
-/* For a plain packet that is not steady, such as a handshake's. It has been admitted, and must not
- * be again. `offset` is its service's, or 0. */
+/* For a plain packet that is not steady, such as a client's first. It has been admitted, and must
+ * not be again. `offset` is its service's, or 0. */
 LB_STEP nat_plain(struct xdp_md *ctx, __u32 kind, __u32 tag_size, __u32 offset)
 {
 	struct nat_work *work = nat_work();
