@@ -3,6 +3,7 @@ compares the frames that come out with those that `replay` gives on the host.
 
 The guest has no recording's clock, so `replay` gets the frames with the times at which they were
 really sent. Both sides get the same configuration, made independent of the guest's own network.
+Packets that may have to be sent in pieces are left out: the daemon sends those, in its own time.
 """
 
 import ipaddress
@@ -29,6 +30,7 @@ CARD_MTU = {"6.1": 3400, "6.12": 9000}
 LINK_HEADER, MACS = 14, 12
 CARD_MAC = bytes.fromhex("525400000000")  # the balancer takes only frames that are sent to it
 L2_MAC, NEIGHBOUR_MAC = b"\x0a", b"\x0e"  # how the MACs of each kind start
+MOST_OVERHEAD = 200  # more than any tunnel adds
 WINDOW = 32  # frames on their way; more could overrun the card's transmit ring
 
 
@@ -128,6 +130,16 @@ def first_difference(expected: Iterable[bytes], received: Iterable[bytes]) -> st
     return None
 
 
+def _may_need_pieces(frame: bytes, mtu: int) -> bool:
+    """IPv4 without don't-fragment, and so long that a tunnel may not fit around it."""
+    at = MACS
+    while frame[at:at + 2] in (b"\x81\x00", b"\x88\xa8"):
+        at += 4
+    packet = frame[at + 2:]
+    return (frame[at:at + 2] == b"\x08\x00" and len(packet) > max(mtu - MOST_OVERHEAD, 20)
+            and not packet[6] & 0x40)
+
+
 def _flatten(ringlb: Path, capture: Path, out: Path) -> None:
     with capture.open("rb") as source, out.open("wb") as frames:
         if subprocess.run([ringlb.parent / "vmtests/frames", capture], stdin=source, stdout=frames,
@@ -150,12 +162,12 @@ def compare(guest: Guest, ringlb: Path, config_path: Path, capture: Path) -> Com
             to.write(pcap.HEADER)
             back.write(pcap.HEADER)
             fitting = (CARD_MAC + f[6:] for f in pcap.read_frames(frames)
-                       if len(f) <= mtu + LINK_HEADER)
+                       if len(f) <= mtu + LINK_HEADER and not _may_need_pieces(f, config["mtu"]))
             _exchange(guest, fitting, _ping(config), to, back)
             afterwards = status(guest)
         guest.run("ip address flush dev wire; ip link set wire down")
         report = json.loads(run(ringlb, "replay", "-c", settings, sent, "-w", expected, "--json"))
         return Comparison(
-            report, afterwards, sum(1 for _ in pcap.read_frames(frames)) - report["packets"],
+            report, afterwards, sum(len(f) > mtu + LINK_HEADER for f in pcap.read_frames(frames)),
             sum(1 for _ in pcap.read_frames(received)),
             first_difference(_comparable(expected, config), _comparable(received, config)))
