@@ -22,7 +22,7 @@ from lab import ECHO_PORT, SERVICE, CommandFailed, DatagramPool, Pool, ask_tcp, 
 ROUNDS = int(os.environ.get("RINGLB_CHAOS_ROUNDS", 1))
 SEED = int(os.environ.get("RINGLB_CHAOS_SEED", 1))
 CHECK_PORT = 9
-HEALTH = {"type": "tcp", "port": CHECK_PORT, "interval": "100ms", "timeout": "300ms", "fall": 2,
+HEALTH = {"type": "tcp", "port": CHECK_PORT, "interval": "100ms", "timeout": "3s", "fall": 2,
           "rise": 1, "on_down": "keep"}
 EVENTS = []
 

@@ -93,11 +93,17 @@ def test_no_flow_breaks_whichever_peer_has_it(make_peers, routing):
     for action in events:
         print(action.__name__, [b.name for b in operator.active], list(operator.files.values()))
         peers.open(6)
-        peers.wait_until_in_sync()
         # A datagram that is sent just while the traffic moves may be lost.
-        with chatting([] if action == operator.move_the_traffic else peers.pools.values()):
-            action()
+        with chatting(peers.pools.values()):
             peers.wait_until_in_sync()
+            if action != operator.move_the_traffic:
+                action()
+                peers.wait_until_in_sync()
         assert peers.broken() == {}, f"after {action.__name__}, with seed {SEED}"
+        if action == operator.move_the_traffic:
+            silent_since = time.monotonic()
+            action()
+            assert peers.broken() == {}, (f"after a move and {time.monotonic() - silent_since:.1f} s "
+                                          f"of silence, with seed {SEED}")
         for pool in peers.pools.values():
             pool.close(operator.chance.sample(pool.connections, len(pool.connections) // 10))

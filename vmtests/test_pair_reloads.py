@@ -87,3 +87,16 @@ def test_under_ecmp_flows_move_freely_while_the_peers_reload_one_by_one(make_pee
         assert peers.broken() == {}
         peers.send_traffic_to(*balancers)
     keep_busy_until(peers, lambda: all(b.watched_slots() < 200 for b in balancers), "watches to settle")
+
+
+def test_copies_outlast_a_change_of_hash_key_on_both_peers(make_peers):
+    peers = make_peers(modes=["l2"], idle_timeout="1500ms")
+    lb1, lb2 = peers.lab.balancers
+    peers.start()
+    peers.open(25)
+    for balancer in (lb1, lb2):
+        peers.reload(balancer, hash_key="another")
+    keep_busy_until(peers, lambda: max(lb1.watched_slots(), lb2.watched_slots()) < 200,
+                    "the watches to settle")
+    peers.send_traffic_to(lb2)
+    assert peers.broken() == {}
