@@ -1,7 +1,7 @@
 /* The choice of a seat under direct return, as each of the two paths makes it. */
 #pragma once
 
-#include "choose.h"
+#include "choose_quickly.h"
 #include "plain.h"
 
 LB_INLINE __u32 plain_event(const __u8 *frame, struct plain_kind kind)

@@ -1,5 +1,6 @@
 #include "dataplane/flow_report.h"
 
+#include "dataplane/flow_census.h"
 #include "dataplane/flows.h"
 #include "dataplane/nat/nat.h"
 #include "dataplane/sweep.h"
@@ -121,7 +122,7 @@ void flow_drain_outlook(const struct dataplane *dp, size_t service, size_t backe
 {
 	struct service_view view = dataplane_view(dp, service);
 	uint32_t seat = dp->services[service].seat_of[backend];
-	struct seat_flows found = sweep_seat_flows(dp, service, backend);
+	struct seat_flows found = flow_census_of(dp, service, backend);
 	uint64_t settles = settles_at(&view, seat), silent = falls_silent_at(dp, &view, seat);
 	const bool waits[DRAIN_EMPTY] = {
 		[DRAIN_TAKES_FLOWS] = view.seats[seat].slots,

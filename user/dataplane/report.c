@@ -1,9 +1,9 @@
 /* Reads out counters and states. */
 #include <stdlib.h>
 
+#include "dataplane/flow_census.h"
 #include "dataplane/flow_report.h"
 #include "dataplane/nat/nat.h"
-#include "dataplane/sweep.h"
 
 void dataplane_totals(const struct dataplane *dp, struct dataplane_totals *out)
 {
@@ -69,7 +69,7 @@ void dataplane_backend_report(const struct dataplane *dp, size_t service, size_t
 						: BACKEND_DOWN,
 		.healthy = flags & SEAT_HEALTHY,
 		.slots = view.seats[seat].slots,
-		.flows = sweep_seat_flows(dp, service, backend).open,
+		.flows = flow_census_of(dp, service, backend).open,
 		.packets = sent.packets,
 		.bytes = sent.bytes,
 		.opened = tally.opened,

@@ -7,15 +7,14 @@
 #include <string.h>
 
 #include "dataplane/feature.h"
+#include "dataplane/flow_census.h"
 #include "dataplane/flow_report.h"
 #include "dataplane/flows.h"
-#include "dataplane/nat/nat.h"
 
 enum {
 	PASS_INTERVAL = 1000000000,
 	GROUPS_IN_A_TICK = 1 << 17,
 	SLOTS_IN_A_TICK = 1 << 22,
-	SYN_TICKS = 64000,        /* a backend gives up a handshake by then */
 	BUSY_TICKS = 1000,        /* a record that names nobody for longer has lost its writer */
 	PASSES_IN_A_LIFETIME = 4, /* on a manual clock, where a recording's days pass in seconds */
 };
@@ -130,42 +129,6 @@ struct visit {
 	uint64_t tick;
 };
 
-/* In ticks: how long the flow counts as open, if no packet comes. */
-static int64_t open_for(const struct visit *visit, uint64_t state)
-{
-	int64_t left = flows_time_left(visit->dp, state, visit->tick), most = left;
-	int64_t age = lb_state_age(state, visit->tick);
-
-	if (lb_state_stage(state) == LB_STAGE_RST)
-		return -1;
-	if (lb_state_stage(state) == LB_STAGE_FIN)
-		most = LB_BRIEF_TICKS - age;
-	else if (lb_state_kind(state) == LB_KIND_SYN)
-		most = SYN_TICKS - age;
-	return left < most ? left : most;
-}
-
-static void count_record(const struct visit *visit, uint32_t counter, uint64_t state)
-{
-	struct flow_census *census = &visit->dp->sweep.so_far;
-	struct seat_flows unknown = { 0 };
-	struct seat_flows *seat = counter < census->seat_count ? &census->seats[counter] : &unknown;
-	int64_t left = open_for(visit, state);
-
-	if (lb_state_kind(state) == LB_KIND_CLIENT) {
-		census->clients++;
-		seat->clients++;
-	} else if (left >= 0 && lb_state_stage(state) < LB_STAGE_FIN) {
-		census->open++;
-		seat->open++;
-	} else {
-		census->closing++;
-		seat->half_closed += left >= 0;
-	}
-	if (left >= 0 && visit->tick + left > seat->until)
-		seat->until = visit->tick + left;
-}
-
 static void visit_record(void *context, const struct flow_map *map, const struct flow_entry *entry)
 {
 	const struct visit *visit = context;
@@ -181,7 +144,8 @@ static void visit_record(void *context, const struct flow_map *map, const struct
 	}
 	if (state & LB_DEFAULT && !flows_repeat_default(&view, entry->tag, state))
 		flow_map_change(map, entry, lb_state_needed(state));
-	count_record(visit, view.backends[lb_state_seat(state)].counter, state);
+	flow_census_count(visit->dp, view.backends[lb_state_seat(state)].counter, state,
+			  visit->tick);
 }
 
 /* Returns how many settled watches have to go on. */
@@ -373,28 +337,4 @@ void sweep_close(struct sweep *sweep)
 	free(sweep->census.seats);
 	for (uint32_t id = 0; id < LB_SERVICE_IDS; id++)
 		free(sweep->services[id].peer);
-}
-
-static uint64_t longest_idle(const struct stored_service *stored)
-{
-	return stored_lifetime(stored) >> LB_TICK_SHIFT;
-}
-
-struct seat_flows sweep_seat_flows(const struct dataplane *dp, size_t service, size_t backend)
-{
-	const struct flow_census *census = &dp->sweep.census;
-	struct service_view view = dataplane_view(dp, service);
-	uint32_t counter = view.backends[dp->services[service].seat_of[backend]].counter;
-	struct seat_flows found = { 0 };
-	struct nat_backend_report translated;
-
-	if (counter < census->seat_count)
-		found = census->seats[counter];
-	if (!(view.head->features & 1 << LB_FEATURE_NAT))
-		return found;
-	nat_backend_report(dp, service, backend, &translated);
-	found.open += translated.open;
-	if (translated.open && found.until < flows_tick(dp) + longest_idle(view.stored))
-		found.until = flows_tick(dp) + longest_idle(view.stored);
-	return found;
 }

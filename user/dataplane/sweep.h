@@ -16,5 +16,3 @@ bool sweep_needs_watch(const struct service_view *view, uint64_t state);
 void sweep_hold(struct sweep *sweep, uint16_t id, uint32_t slot);
 /* Whether the service can have records, so that passes are made to count them. */
 bool sweep_counts_service(const struct service_view *view);
-/* As of the last pass. */
-struct seat_flows sweep_seat_flows(const struct dataplane *dp, size_t service, size_t backend);
