@@ -8,7 +8,6 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "dataplane/bpf_support.h"
 #include "dataplane/dataplane.h"
 #include "nat_driver.h"
 #include "nat_driver.skel.h"
@@ -95,10 +94,10 @@ static struct dataplane *serve(void)
 /* `program` is a descriptor or LANE_IDLE. The balancer is loaded with libbpf's attach type too. */
 static struct nat_driver_bpf *open_driver(int program)
 {
-	struct nat_driver_bpf *driver = nat_driver_bpf__open_and_load();
+	struct nat_driver_bpf *driver = nat_driver_bpf__open_opts(NULL);
 	int first = 0;
 
-	if (!driver)
+	if (!driver || nat_driver_bpf__load(driver))
 		err(1, "cannot load the driver for NAT");
 	if (program == LANE_IDLE)
 		program = bpf_program__fd(driver->progs.idle);
