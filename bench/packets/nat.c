@@ -8,6 +8,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "dataplane/bpf_support.h"
 #include "dataplane/dataplane.h"
 #include "nat_driver.h"
 #include "nat_driver.skel.h"
