@@ -27,7 +27,12 @@ def running(make_module_lab):
 def balancer(running):
     """Each test must leave the daemon as it was."""
     def descriptors():
-        return len(os.listdir(f"/proc/{running.daemon.process.pid}/fd"))
+        """But for BPF objects, some of which the daemon opens only once it is ready."""
+        count = 0
+        for entry in os.scandir(f"/proc/{running.daemon.process.pid}/fd"):
+            with contextlib.suppress(FileNotFoundError):
+                count += not os.readlink(entry).startswith(("anon_inode:bpf", "anon_inode:btf"))
+        return count
 
     before, config = descriptors(), running.ask("config")
     yield running
