@@ -60,7 +60,7 @@ $(O)/skel/%.skel.h: $(O)/bpf/%.bpf.o
 	$(skeleton)
 
 # -MD, because -MMD would leave out the skeletons, which count as system headers.
-$(O)/user/%.o: user/%.c | $(SKELETONS)
+$(O)/user/%.o: user/%.c Makefile | $(SKELETONS)
 	$(call step,CC)
 	$(Q)$(CC) $(USER_FLAGS) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) -MD -MP -c $< -o $@
 

@@ -15,7 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 LIMIT_SECONDS = 720
-SLOW = {"test_qemu", "test_package", "test_operations_vm", "test_nat_vm", "test_page"}
+SLOW = {"test_qemu", "test_qemu_devices", "test_package", "test_operations_vm", "test_nat_vm",
+        "test_pair", "test_pair_reloads", "test_switch_over", "test_doctor"}
 CMOCKA = re.compile(r"\[ *(?P<result>OK|FAILED|ERROR|SKIPPED) *\] (?P<case>[A-Za-z]\S*)$", re.M)
 PYTEST = re.compile(r"^\S+?::(?P<case>.+?) (?P<result>PASSED|FAILED|ERROR|SKIPPED)\b", re.M)
 RESULTS = {"OK": "passed", "PASSED": "passed", "SKIPPED": "skipped"}
