@@ -58,6 +58,8 @@ int ringlb_agent(struct __sk_buff *skb)
 	enum agent_outcome outcome;
 	struct tunnel tunnel;
 
+	/* Linux 6.12 may fail to trace a stack slot back past a point where none was in use yet. */
+	*(volatile __u32 *)&tunnel.gue_words = 0;
 	if (!is_for_this_interface(skb) || !parse_tunnel(skb, &tunnel))
 		return TC_ACT_UNSPEC;
 	outcome = receive(skb, &tunnel);

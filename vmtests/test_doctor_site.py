@@ -122,7 +122,7 @@ def test_a_standby_is_not_told_to_take_the_masters_address(site, family):
     assert found["level"] == "note" and "standby" in found["message"] and not found["fix"]
 
     master.ip(f"address flush dev eth0 to {address}")
-    standby.ip("neighbour flush all")
+    standby.ip(f"neighbour flush to {address}")
     site.backends[0].ip(f"address add {address} dev eth0")
     (found,) = of("address", findings(standby, "--no-probe"))
     assert found["level"] == "error" and site.backends[0].address[4] in found["message"]

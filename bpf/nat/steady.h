@@ -112,13 +112,19 @@ LB_INLINE bool steady_packet(const __u8 *frame, struct plain_kind kind)
 	return !(steady_flags(frame, kind) & (TCP_SYN | TCP_FIN | TCP_RST));
 }
 
-LB_INLINE bool steady_way(const struct xdp_md *ctx, const __u8 *frame, struct plain_kind kind,
+LB_INLINE bool steady_way(const struct xdp_md *ctx, struct plain_kind kind,
 			  const struct lb_nat_way *way)
 {
-	const __u8 *start = frame - (kind.tag_size & VLAN_TAG);
-	const __be16 *tag = (const void *)(start + 2 * ETH_ALEN);
-	const __u32 *ours = (const void *)way->macs, *theirs = (const void *)start;
+	const __u32 *ours = (const void *)way->macs, *theirs;
+	const __be16 *tag;
+	__u8 *start;
 
+	/* Read afresh: the verifier cannot tell that a step back over the tag stays in the frame.
+	 */
+	if (!frame_reach(ctx, 2 * ETH_ALEN + VLAN_TAG, &start))
+		return false;
+	theirs = (const void *)start;
+	tag = (const void *)(start + 2 * ETH_ALEN);
 	return ours[0] == theirs[0] && ours[1] == theirs[1] && ours[2] == theirs[2] &&
 	       (!RARELY(way->ifindex != ctx->ingress_ifindex) ||
 		way->ifindex == nat_arrival(ctx)) &&
@@ -246,7 +252,7 @@ LB_INLINE bool steady_fits(const struct xdp_md *ctx, const __u8 *frame, struct p
 	if (side == LB_NAT_BACKEND)
 		return length <= mtu && way->ifindex;
 	return nat_keeps(backend, kind.protocol) && length <= backend->max_length &&
-	       steady_way(ctx, frame, kind, way);
+	       steady_way(ctx, kind, way);
 }
 
 /* By the record. A client's packet comes with its service's offset. */

@@ -3,8 +3,8 @@
 #include "dataplane/guard/guard.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "dataplane/draft/draft.h"
 #include "dataplane/feature.h"
@@ -50,7 +50,7 @@ static bool gather(struct item_set *set, const struct guard_block *block)
 	char name[CONFIG_NAME_SIZE] = "";
 	struct service_blocks *blocks;
 
-	strncat(name, block->service ?: "", sizeof(name) - 1);
+	snprintf(name, sizeof(name), "%s", block->service ?: "");
 	blocks = item_set_obtain(set, name, sizeof(*blocks));
 	if (!blocks)
 		return false;
