@@ -4,10 +4,9 @@
 #include "choose.h"
 
 /* For a flow that has no record, in a flood. It goes to the owner, if this gives true. */
-LB_INLINE bool choose_shed(const struct lb_service *service, __u64 tag, __u32 event)
+LB_INLINE bool choose_shed(const struct lb_service *service, struct lb_counter *row, __u64 tag,
+			   __u32 event)
 {
-	struct lb_counter *row = counter_row();
-
 	if (RARELY(!row || !(service->always[event & LB_UDP] & LB_TRACKS_ALL) ||
 		   event & TRACK_CLOSES || SERVICE_USES(service, LB_FEATURE_PERSISTENCE) ||
 		   (event & TRACK_WATCHED && service->use_base[event & LB_UDP]) ||
@@ -63,7 +62,7 @@ LB_STEP choose_from_main(__u64 tag, __u32 offset, __u32 owner, __u32 event)
 	if (event == (TRACK_OPENS | TRACK_WATCHED) && owner &&
 	    record_syn(service, tag, owner, empty))
 		return owner;
-	if (glance != GLANCE_FLOOD || !owner || !choose_shed(service, tag, event))
+	if (glance != GLANCE_FLOOD || !owner || !choose_shed(service, counter_row(), tag, event))
 		return seat_with(LB_NOBODY, TRACK_ABSENT);
 	if (event & LB_UDP)
 		count_opened(backend_at(service, owner));
@@ -72,15 +71,14 @@ LB_STEP choose_from_main(__u64 tag, __u32 offset, __u32 owner, __u32 event)
 
 /* For a SYN in a slot that is not watched. Any record that its port may have names the owner, so in
  * a flood it need not be looked for. */
-LB_STEP shed_syn(__u64 tag, __u32 offset)
+LB_INLINE bool shed_syn(const struct lb_service *service, __u64 tag)
 {
 	struct lb_counter *row = counter_row();
-	const struct lb_service *service;
 
-	if (!row || !is_past_rate(row, LB_COUNTER_DISPLACE_PACE) || !ARENA_FIND(offset, &service))
+	if (!row || !is_past_rate(row, LB_COUNTER_DISPLACE_PACE))
 		return false;
 	row[LB_COUNTER_UNSEEN_SYN].due = row[LB_COUNTER_DISPLACE_PACE].due;
-	return choose_shed(service, tag, TRACK_OPENS);
+	return choose_shed(service, row, tag, TRACK_OPENS);
 }
 
 /* After choose_owner(), for the fast path. Gives the seat of most packets. For the others it gives
@@ -92,7 +90,7 @@ LB_INLINE __u32 choose_quickly(const struct lb_service *service, const struct lb
 	enum glance glance;
 
 	if (RARELY(event == TRACK_OPENS) && !decision->watched && decision->owner &&
-	    shed_syn(tag, arena_offset(service)))
+	    shed_syn(service, tag))
 		return decision->owner;
 	glance = glance_at_front(tag, &state);
 	if (glance == GLANCE_FOUND)

@@ -1,5 +1,6 @@
-/* Makes room for a new flow record. An empty place is always taken. Without one the table is under
- * pressure, and a record is weighed by what it knows (enum lb_rank). */
+/* Makes room for a new flow record. An empty place is taken, but by a flood's SYNs only at a rate.
+ * Without one the table is under pressure, and a record is weighed by what it knows (enum
+ * lb_rank). */
 #pragma once
 
 #include "shed.h"
@@ -221,7 +222,9 @@ LB_STEP record_admit(__u64 tag, __u64 state, __u32 need)
 		return admitted | ADMIT_SECOND;
 	if (!row || lb_state_stage(state) == LB_STAGE_OPEN)
 		return admitted;
-	if (place < 0 && need == RECORD_WANTED &&
+	/* A SYN flood would else refill at full speed every place that a sweep frees. */
+	if (need == RECORD_WANTED &&
+	    (place < 0 || (lb_state_kind(state) == LB_KIND_SYN && is_in_syn_flood(row))) &&
 	    !charge_first_packet(row, LB_COUNTER_DISPLACE_PACE) &&
 	    shed_first_packet(row, tag, lb_state_kind(state) >= LB_KIND_SYN)) {
 		report_loss(state, tick_now());

@@ -81,6 +81,14 @@ LB_INLINE bool is_past_rate(const struct lb_counter *row, __u32 pace)
 	return row[pace].due > clock_now() + (__u64)DISPLACE_INTERVAL * DISPLACE_BURST;
 }
 
+/* Whether this CPU has shed SYNs unseen in the last few seconds. */
+LB_INLINE bool is_in_syn_flood(const struct lb_counter *row)
+{
+	__u64 shed_at = row[LB_COUNTER_UNSEEN_SYN].due;
+
+	return shed_at && (shed_at >> LB_TICK_SHIFT) + LB_BRIEF_TICKS > tick_now();
+}
+
 /* Takes a note of a first packet in place of a record. False if it is the flow's second. */
 LB_INLINE bool shed_first_packet(struct lb_counter *row, __u64 tag, bool is_syn)
 {

@@ -85,9 +85,8 @@ LB_INLINE bool needs_change(const struct lb_service *service, __u64 from, __u64 
 LB_STEP follows_unseen_syn(__u64 tag, __u64 state)
 {
 	const struct lb_counter *row = counter_row();
-	__u64 shed_at = row ? row[LB_COUNTER_UNSEEN_SYN].due : 0;
 
-	return shed_at && (shed_at >> LB_TICK_SHIFT) + LB_BRIEF_TICKS > tick_now() &&
+	return row && is_in_syn_flood(row) &&
 	       (lb_state_age(state, tick_now()) > REUSE_TICKS || notes_take(tag));
 }
 
