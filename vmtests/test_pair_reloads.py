@@ -35,14 +35,15 @@ def test_one_peer_has_reloaded_and_the_other_not_yet(make_peers, first):
 
 @pytest.mark.parametrize("change", [{"members": 5}, {"hash_key": "another"}], ids=str)
 def test_files_that_differ_for_longer_than_a_watch_lasts(make_peers, change):
-    peers = make_peers(modes=["l2"], idle_timeout="1s")
+    # Longer than the fail-over, in which the flows are silent, takes on a busy machine.
+    peers = make_peers(modes=["l2"], idle_timeout="3s")
     lb1, lb2 = peers.lab.balancers
     peers.start()
     peers.open(25)
     peers.reload(lb1, **change)
     keep_busy_until(peers, lambda: lb1.watched_slots() < 200, "the master's watch to settle")
     peers.open(25)
-    deadline, before = time.monotonic() + 2, lb1.status()["sync"]["peers"][0]["bytes_sent"]
+    deadline, before = time.monotonic() + 4, lb1.status()["sync"]["peers"][0]["bytes_sent"]
     keep_busy_until(peers, lambda: time.monotonic() > deadline, "another timeout")
     sent = lb1.status()["sync"]["peers"][0]["bytes_sent"] - before
     assert sent < 3 * 5 * 65537, "the table is sent again though it has not changed"

@@ -12,10 +12,11 @@ from lab.peers import KEY
 def test_a_stalled_peer_costs_bounded_memory_and_then_gets_everything_again(make_lab):
     lab = make_lab(balancers=2, backends=0)
     lb1, lb2 = lab.balancers
+    # Near max_flows a few flows in a million may find no place, and the count must be exact.
     for balancer in (lb1, lb2):
         balancer.start([{"name": "sink", "address": SERVICE[4], "port": 80, "forward": "l2",
                          "tracking": "always", "backends": [{"address": "10.0.2.99", "mac": SINK_MAC}]}],
-                       max_flows=600000, sync={"peers": ["10.0.2.11", "10.0.2.12"], "key": KEY})
+                       max_flows=1500000, sync={"peers": ["10.0.2.11", "10.0.2.12"], "key": KEY})
     wait_for(lb1.is_in_sync, "the peers to be in sync")
 
     def heap():
