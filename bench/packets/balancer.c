@@ -6,6 +6,7 @@
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mount.h>
 
 #include "dataplane/tracer.h"
@@ -65,7 +66,7 @@ static void print_list(FILE *yaml, const char *key)
 	}
 }
 
-static void serve(struct dataplane *dp, const struct bench_case *bench, uint32_t backends)
+void balancer_apply(struct dataplane *dp, const char *title, const char *yaml)
 {
 	uint32_t loopback = if_nametoindex("lo");
 	const struct ingress_mac mac = { .ifindex = loopback, .mac = { 2, 0, 0, 0, 0, 2 } };
@@ -74,6 +75,17 @@ static void serve(struct dataplane *dp, const struct bench_case *bench, uint32_t
 	};
 	struct config *config;
 	struct error error;
+
+	if (config_parse(title, yaml, strlen(yaml), &config, &error))
+		errx(1, "%s", error.text);
+	desired.config = config;
+	if (dataplane_apply(dp, &desired, &error))
+		errx(1, "%s", error.text);
+	config_free(config);
+}
+
+static void serve(struct dataplane *dp, const struct bench_case *bench, uint32_t backends)
+{
 	size_t size;
 	char *text;
 	FILE *yaml = open_memstream(&text, &size);
@@ -84,12 +96,7 @@ static void serve(struct dataplane *dp, const struct bench_case *bench, uint32_t
 	for (uint32_t i = 0; i < bench->traffic.services; i++)
 		print_service(yaml, bench, i, backends);
 	fclose(yaml);
-	if (config_parse(bench->title, text, size, &config, &error))
-		errx(1, "%s", error.text);
-	desired.config = config;
-	if (dataplane_apply(dp, &desired, &error))
-		errx(1, "%s", error.text);
-	config_free(config);
+	balancer_apply(dp, bench->title, text);
 	free(text);
 }
 

@@ -14,3 +14,6 @@ struct balancer balancer_open(const struct bench_case *bench);
 /* What the daemon and `trace` do now and then. */
 void balancer_tick(struct balancer *balancer);
 void balancer_close(struct balancer *balancer);
+
+/* Puts a configuration in force, for test runs that arrive on the loopback device. */
+void balancer_apply(struct dataplane *dp, const char *title, const char *yaml);

@@ -3,11 +3,11 @@
 #include <bpf/bpf.h>
 #include <err.h>
 #include <inttypes.h>
-#include <net/if.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "balancer.h"
 #include "dataplane/bpf_support.h"
 #include "dataplane/dataplane.h"
 #include "nat_driver.h"
@@ -52,22 +52,9 @@ struct field {
 	uint64_t sent; /* to ringlb */
 };
 
-static void describe(void *context, size_t service, size_t backend, struct backend_condition *out)
-{
-	(void)service, (void)backend;
-	out->hop.ifindex = *(const uint32_t *)context;
-	out->hop.mtu = 1500;
-}
-
 static struct dataplane *serve(void)
 {
-	uint32_t loopback = if_nametoindex("lo");
-	const struct ingress_mac mac = { .ifindex = loopback, .mac = { 2, 0, 0, 0, 0, 2 } };
-	struct dataplane_desired desired = {
-		.describe = describe, .context = &loopback, .macs = &mac, .mac_count = 1
-	};
 	struct dataplane *dp;
-	struct config *config;
 	struct error error;
 	size_t size;
 	char *text;
@@ -81,13 +68,9 @@ static struct dataplane *serve(void)
 		fprintf(yaml, "10.1.0.%d, ", i);
 	fputs("]}\n", yaml);
 	fclose(yaml);
-	if (config_parse("NAT", text, size, &config, &error) ||
-	    dataplane_open(&(struct dataplane_options){ 0 }, &dp, &error))
+	if (dataplane_open(&(struct dataplane_options){ 0 }, &dp, &error))
 		errx(1, "%s", error.text);
-	desired.config = config;
-	if (dataplane_apply(dp, &desired, &error))
-		errx(1, "%s", error.text);
-	config_free(config);
+	balancer_apply(dp, "NAT", text);
 	free(text);
 	return dp;
 }

@@ -6,6 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "support/risen_counter.h"
+
 enum {
 	MILLISECOND = 1000000,
 	HOUR_MS = 3600 * 1000,
@@ -147,23 +149,6 @@ void nat_set_sysctl(const char *name, const char *value)
 	nat_wait(1100);
 }
 
-/* Exactly one must have risen, by one. */
-static enum lb_outcome risen_counter(void)
-{
-	struct dataplane_totals before = totals;
-	enum lb_outcome outcome = LB_OUTCOME_COUNT;
-	uint64_t rise = 0;
-
-	dataplane_totals(nat.dataplane, &totals);
-	for (int i = 0; i < LB_OUTCOME_COUNT; i++) {
-		rise += totals.outcomes[i] - before.outcomes[i];
-		if (totals.outcomes[i] != before.outcomes[i])
-			outcome = i;
-	}
-	assert_int_equal(rise, 1);
-	return outcome;
-}
-
 static void check_output(enum lb_outcome outcome)
 {
 	const char *fault;
@@ -203,7 +188,7 @@ enum lb_outcome nat_run(void)
 	must(dataplane_run(nat.dataplane, &run, nat.traced ? &nat.verdict : NULL, &err));
 	nat.out.size = run.out_size;
 	nat.action = run.action;
-	outcome = risen_counter();
+	outcome = risen_counter(nat.dataplane, &totals);
 	if (nat.traced)
 		assert_outcome(nat.verdict.outcome, outcome);
 	check_output(outcome);

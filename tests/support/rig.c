@@ -9,6 +9,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "support/risen_counter.h"
+
 enum {
 	MILLISECOND = 1000000,
 	HOUR_MS = 3600 * 1000,
@@ -201,23 +203,6 @@ size_t rig_ip_size(void)
 	return ip[0] >> 4 == 4 ? ip[2] << 8 | ip[3] : 40 + (ip[4] << 8 | ip[5]);
 }
 
-/* Exactly one must have risen, by one. */
-static enum lb_outcome risen_counter(void)
-{
-	struct dataplane_totals before = totals;
-	enum lb_outcome outcome = LB_OUTCOME_COUNT;
-	uint64_t rise = 0;
-
-	dataplane_totals(rig.dataplane, &totals);
-	for (int i = 0; i < LB_OUTCOME_COUNT; i++) {
-		rise += totals.outcomes[i] - before.outcomes[i];
-		if (totals.outcomes[i] != before.outcomes[i])
-			outcome = i;
-	}
-	assert_int_equal(rise, 1);
-	return outcome;
-}
-
 static void check_backend_counter(void)
 {
 	struct backend_report before = reports[rig.backend], *after = &reports[rig.backend];
@@ -247,7 +232,7 @@ enum lb_outcome rig_run(void)
 	rig.action = run.action;
 	rig.piece_count = 0;
 	dataplane_take_pieces(rig.dataplane, 1, keep_piece, NULL);
-	rig.outcome = risen_counter();
+	rig.outcome = risen_counter(rig.dataplane, &totals);
 	rig_check_output();
 	if (rig.backend >= 0 && !rig.service)
 		check_backend_counter();

@@ -1,10 +1,7 @@
 #include "cli/lookup_running.h"
 
-#include <errno.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/socket.h>
-#include <unistd.h>
 
 #include "control/control.h"
 
@@ -81,13 +78,7 @@ int lookup_running(const struct cli_args *args, const struct cli_option *client_
 
 void lookup_hint(const struct cli_args *args)
 {
-	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0), code;
-
-	if (fd < 0)
-		return;
-	code = control_reach(fd, args->run_dir, connect);
-	close(fd);
-	if (!code || code == -EAGAIN)
+	if (control_has_daemon(args->run_dir))
 		fputs("note: this answer is from the file; the running daemon also knows health, "
 		      "drains and open flows: use --running with --client\n",
 		      stderr);

@@ -7,20 +7,18 @@
 #include <unistd.h>
 #include <xxhash.h>
 
+#include "lib/socket_address.h"
 #include "net/devices.h"
 
 static struct address address_of(const struct ifaddrs *interface)
 {
+	struct address address = address_from_socket(interface->ifa_addr);
 	const struct sockaddr_in6 *ipv6 = (const void *)interface->ifa_addr;
-	const struct sockaddr_in *ipv4 = (const void *)interface->ifa_addr;
 
-	if (!interface->ifa_addr || interface->ifa_flags & IFF_LOOPBACK)
+	if (interface->ifa_flags & IFF_LOOPBACK ||
+	    (address.family == AF_INET6 && IN6_IS_ADDR_LINKLOCAL(&ipv6->sin6_addr)))
 		return (struct address){ 0 };
-	if (interface->ifa_addr->sa_family == AF_INET)
-		return address_from_bytes(AF_INET, &ipv4->sin_addr);
-	if (interface->ifa_addr->sa_family == AF_INET6 && !IN6_IS_ADDR_LINKLOCAL(&ipv6->sin6_addr))
-		return address_from_bytes(AF_INET6, &ipv6->sin6_addr);
-	return (struct address){ 0 };
+	return address;
 }
 
 /* An empty `name` matches any interface. */

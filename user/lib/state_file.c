@@ -86,18 +86,6 @@ static int replace(const char *path, const char *text)
 	return result;
 }
 
-int state_file_save(const char *run_dir, const char *name, int version, json_t *state,
-		    struct error *err)
-{
-	char path[PATH_MAX], *text = stamp(state, version);
-	int result;
-
-	snprintf(path, sizeof(path), "%s/%s", run_dir, name);
-	result = text ? replace(path, text) : -ENOMEM;
-	free(text);
-	return result ? error_system(err, result, "%s: cannot write", path) : 0;
-}
-
 static struct kept_file *find_kept(const struct state_file *file, const char *run_dir)
 {
 	struct kept_file *kept;

@@ -14,9 +14,6 @@
  * -EINVAL for one of another version. */
 int state_file_load(const char *run_dir, const char *name, int version, json_t **out,
 		    struct error *err);
-/* Borrows `state`. */
-int state_file_save(const char *run_dir, const char *name, int version, json_t *state,
-		    struct error *err);
 
 struct state_file {
 	const char *name;
