@@ -16,7 +16,7 @@ from qemu.balancer import balancing, configure, status
 from qemu.fixtures import guest_fixture
 from qemu.guest import Card
 
-guest = guest_fixture(modules=["bonding", "vrf", "vmxnet3"],
+guest = guest_fixture(modules=["bonding", "bridge", "vrf", "vmxnet3"],
                       lan=[*[Card()] * 4, Card(model="vmxnet3")])
 
 HOSTS = f"""
@@ -88,6 +88,7 @@ def faults(guest):
 
 
 def make_bond(guest, mode):
+    """Only lan0 has its cable."""
     guest.set_carrier("lan3", False)
     guest.ip(f"link add bond0 type bond mode {mode} miimon 50", "link set lan0 master bond0",
              "link set lan3 master bond0", "link set bond0 up", "address add 10.0.2.11/24 dev bond0")
@@ -123,11 +124,68 @@ def test_a_bond_sends_by_the_port_through_fail_over_and_under_a_vlan(host):
 
 
 def test_a_bond_whose_mode_has_no_native_xdp(host):
+    host.set_carrier("lan0", False)
     make_bond(host, "balance-alb")
     assert "the bond's mode" in host.run("ringlb attach bond0 2>&1")
     balance(host, ["bond0"])
+    host.set_carrier("lan0", True)
     expect_served(host)
     assert modes(host) == ["generic"]
+
+    # Such a bond tells each neighbour the MAC of one of its ports.
+    host.set_carrier("lan3", True)
+    wait_for(lambda: host.run("cat /sys/class/net/lan3/bonding_slave/mii_status").strip() == "up",
+             "the second port", 60)
+    for card in "lan0", "lan3":
+        host.run(f"""ip -n client neighbour replace 10.0.2.11 dev eth0 nud permanent \\
+                         lladdr $(< /sys/class/net/{card}/address)""")
+        expect_served(host)
+    host.run("ip -n client neighbour delete 10.0.2.11 dev eth0")
+
+
+LACP = "type bond mode 802.3ad lacp_rate fast miimon 50 xmit_hash_policy layer3+4"
+SWITCH = f"""
+ip netns add switch; ip link set lan3 netns switch up
+ip link add bond0 {LACP}
+ip -n switch link add trunk {LACP}
+for port in port0 port1; do
+    ip link add $port type veth peer $port netns switch
+    ip netns exec switch ethtool -K $port gro on tso off
+    ip link set $port master bond0; ip -n switch link set $port master trunk
+done
+ip -n switch -batch - <<END
+link add name fabric up type bridge
+link set trunk master fabric up
+link set lan3 master fabric
+END
+ip link set bond0 up; ip address add 10.0.2.11/24 dev bond0
+"""
+
+
+def test_an_lacp_bond_forwards_by_either_port(host):
+    def expect_all_served():
+        expect_served(host)
+        fetches = f"for i in $(seq 8); do timeout 20 wget -qO- {SERVICE[4]}; done"
+        assert host.run(f"ip netns exec client bash -ec '{fetches}'").split() == ["served"] * 8
+
+    def distributing():
+        states = host.run("cat /sys/class/net/port?/bonding_slave/ad_partner_oper_port_state")
+        return [bool(int(state) & 0x20) for state in states.split()]
+
+    try:
+        host.run(SWITCH)
+        wait_for(lambda: distributing() == [True, True], "both ports", 60)
+        for interfaces in ["bond0"], ["port0", "port1"]:
+            balance(host, [])
+            for forward in "l2", "fullnat":
+                balance(host, interfaces, forward=forward)
+                assert set(modes(host)) == {"native"}
+                expect_all_served()
+        host.run("ip -n switch link set port0 down")
+        expect_all_served()
+    finally:
+        host.run("""ip link delete port0; ip link delete port1
+                    ip -n switch link set lan3 netns 1; ip netns delete switch""")
 
 
 def test_a_bond_that_is_made_again_can_still_be_given_any_mode(host):

@@ -20,7 +20,9 @@ from .initramfs import TOOLS, build_initramfs, find_tool
 from .kernels import Kernel, VmError
 
 QEMU = "qemu-system-x86_64"
-VIRTIO = "virtio-net-pci,ctrl_vlan=off"
+# A balancing bond never takes a port that has no speed and gets its carrier after it has joined.
+VIRTIO = "virtio-net-pci,ctrl_vlan=off,speed=1000,duplex=full"
+PROMPT = b"(qemu) "
 # Emulation is slow, and slower on a busy machine.
 PATIENCE = 300
 # Work that no test needs. With random addresses, QEMU would translate each new process afresh.
@@ -62,12 +64,22 @@ class Guest:
         self._control, self._monitor, self._log = control, monitor, log
         self._received = b""
         control.settimeout(PATIENCE)
+        monitor.settimeout(PATIENCE)
         self._receive("boot")
+        self._await_prompt()
+
+    def _await_prompt(self) -> None:
+        heard = b""
+        while not heard.endswith(PROMPT):
+            if not (more := self._monitor.recv(65536)):
+                raise VmError(f"QEMU has ended:\n{self.console()[-4000:]}")
+            heard += more
 
     def set_carrier(self, card: str, present: bool) -> None:
         """Pulls the cable of lanN, or puts it back."""
         name = f"card{int(card.removeprefix('lan')) + 1}"
         self._monitor.sendall(f"set_link {name} {'on' if present else 'off'}\n".encode())
+        self._await_prompt()
 
     def console(self) -> str:
         return self._log.read_text(errors="replace")
