@@ -159,10 +159,15 @@ static void expect_all_translated(const struct field *field, const struct datapl
 	uint64_t translated = totals->outcomes[LB_FORWARDED] + totals->outcomes[LB_RETURNED];
 
 	/* In a full table a few new connections in ten million meet a full bucket of the index. */
-	if (translated > field->sent ||
-	    field->sent - translated > (field->bench->stages ? field->sent / 100000 : 0))
-		errx(1, "%s: translated only %" PRIu64 " of %" PRIu64 " packets",
-		     field->bench->title, translated, field->sent);
+	if (translated <= field->sent &&
+	    field->sent - translated <= (field->bench->stages ? field->sent / 100000 : 0))
+		return;
+	for (int outcome = 0; outcome < LB_OUTCOME_COUNT; outcome++)
+		if (totals->outcomes[outcome])
+			warnx("%s: %" PRIu64, dataplane_outcome_name(outcome),
+			      totals->outcomes[outcome]);
+	errx(1, "%s: translated only %" PRIu64 " of %" PRIu64 " packets", field->bench->title,
+	     translated, field->sent);
 }
 
 static void run_case(const struct nat_case *bench)
