@@ -59,8 +59,13 @@ def test_a_change_of_mode_resets_no_connection(site):
     assert rules(balancer) == before
 
 
-def test_a_change_of_mode_resets_no_backend_under_fullnat(make_lab):
+@pytest.mark.parametrize("settings", [{}, {
+    "net.ipv4.ip_local_port_range": "1024 65535",
+    "net.ipv4.ip_local_reserved_ports": ",".join(map(str, range(2000, 2400, 2))) + ",20000-29999",
+}], ids=["usual ports", "many reserved ports"])
+def test_a_change_of_mode_resets_no_backend_under_fullnat(make_lab, settings):
     nat = NatSite(make_lab(backends=0), backends=1)
+    nat.balancer.sysctl(settings)
     nat.start_echo()
     nat.start(nat.services("echo", ECHO_PORT))
     with Pool(nat.client, SERVICE[4]) as pool:

@@ -4,9 +4,9 @@
 #include "dataplane/nat/nat.h"
 #include "doctor/checks.h"
 #include "doctor/echo.h"
+#include "lib/host_ports.h"
 #include "lib/json_field.h"
 #include "lib/text.h"
-#include "net/host_ports.h"
 
 enum {
 	SEVERAL = 3,
@@ -159,9 +159,10 @@ void doctor_check_nat(struct doctor *doctor)
 {
 	json_int_t dropped =
 		json_field_number(json_object_get(doctor->status, "drops"), "nat_no_port");
-	const struct config_range own = host_ports_own();
 	bool uses_ports = false, short_now = false;
+	struct config_range own;
 
+	host_ports_own(&own.first, &own.last);
 	for (size_t s = 0; s < doctor->config->service_count; s++) {
 		const struct config_service *service = &doctor->config->services[s];
 		const struct forward_mode *mode = forward_mode(service->forward);

@@ -7,17 +7,17 @@
 #include <netinet/ip_icmp.h>
 #include <sys/param.h>
 
-#include "net/host_ports.h"
+#include "lib/host_ports.h"
 #include "net/route_query.h"
 
 enum {
-	MOST_RULES = 2000 /* the kernel goes through all of them for each packet that it routes */
+	MOST_RULES = 2000, /* the kernel goes through all of them for each packet that it routes */
+	SPARE_RANGES = 10,
 };
 
 struct cover {
 	struct mnl_socket *socket;
-	struct config_range spare[10];
-	size_t spare_count;
+	struct config_range spare[SPARE_RANGES]; /* unused ones are all 0 */
 	size_t rules;
 };
 
@@ -115,18 +115,51 @@ static int cover_backend(struct cover *cover, const struct config_service *servi
 
 	rule.to_ports.first = port ?: service->ports[0].first;
 	rule.to_ports.last = port ?: service->ports[service->port_count - 1].last;
-	for (size_t i = 0; !result && i < cover->spare_count; i++) {
+	for (size_t i = 0; !result && i < SPARE_RANGES && cover->spare[i].first; i++) {
 		rule.from_ports = cover->spare[i];
 		result = add_rule(cover, rule);
 	}
 	return result;
 }
 
+static uint32_t length(struct config_range range)
+{
+	return range.first ? range.last - range.first + 1 : 0;
+}
+
+/* Keeps the longest, since fullnat sends from those. */
+static void offer_range(struct config_range ranges[SPARE_RANGES], struct config_range offered)
+{
+	struct config_range *shortest = ranges;
+
+	for (size_t i = 1; i < SPARE_RANGES; i++)
+		if (length(ranges[i]) < length(*shortest))
+			shortest = &ranges[i];
+	if (length(offered) > length(*shortest))
+		*shortest = offered;
+}
+
+/* Port 65535 is left out, since no rule can name it. */
+static void find_spare_ranges(struct config_range ranges[SPARE_RANGES])
+{
+	bool spare[PORTS];
+
+	host_ports_spare(spare);
+	for (uint32_t port = 0; port < UINT16_MAX; port++) {
+		uint32_t first = port;
+
+		while (port < UINT16_MAX && spare[port])
+			port++;
+		if (port > first)
+			offer_range(ranges, (struct config_range){ first, port - 1 });
+	}
+}
+
 static int cover_backends(struct cover *cover, const struct config *config)
 {
 	int result = 0;
 
-	cover->spare_count = host_ports_spare(cover->spare, MNL_ARRAY_SIZE(cover->spare));
+	find_spare_ranges(cover->spare);
 	for (size_t s = 0; s < config->service_count; s++) {
 		const struct config_service *service = &config->services[s];
 		bool exposed = forward_mode(service->forward)->translates_source &&

@@ -6,61 +6,15 @@
 #include <string.h>
 
 #include "dataplane/nat/state.h"
+#include "lib/host_ports.h"
 #include "lib/socket_address.h"
 
 enum {
-	PORTS = 65536,
 	FIRST_PORT = 1024,   /* backends may trust the ones below */
 	PROBE_PORTS = 61000, /* health checks with `via: forward` send from here up */
 	USUAL_HOST_FIRST = 32768,
-	USUAL_HOST_LAST = 60999,
 	FEW_PORTS = 1024,
 };
-
-static void mark(bool usable[PORTS], unsigned long first, unsigned long last, bool value)
-{
-	for (unsigned long port = first; port <= last && port < PORTS; port++)
-		usable[port] = value;
-}
-
-/* The caller frees it. NULL if the setting cannot be read. */
-static char *read_setting(const char *path)
-{
-	FILE *file = fopen(path, "re");
-	char *line = NULL;
-	size_t room = 0;
-
-	if (!file)
-		return NULL;
-	if (getline(&line, &room, file) < 0) {
-		free(line);
-		line = NULL;
-	}
-	fclose(file);
-	return line;
-}
-
-/* Both settings hold for IPv6 too. */
-static void mark_spare_ports(bool usable[PORTS])
-{
-	char *range = read_setting("/proc/sys/net/ipv4/ip_local_port_range");
-	char *reserved = read_setting("/proc/sys/net/ipv4/ip_local_reserved_ports"), *rest;
-	unsigned long first = USUAL_HOST_FIRST, last = USUAL_HOST_LAST;
-
-	if (range) {
-		first = strtoul(range, &rest, 10);
-		last = strtoul(rest, NULL, 10);
-	}
-	mark(usable, 0, PORTS, true);
-	mark(usable, first, last, false);
-	for (rest = reserved; rest && *rest >= '0' && *rest <= '9'; rest += *rest == ',') {
-		first = strtoul(rest, &rest, 10);
-		last = *rest == '-' ? strtoul(rest + 1, &rest, 10) : first;
-		mark(usable, first, last, true);
-	}
-	free(range);
-	free(reserved);
-}
 
 /* Takes this peer's share of the ports from `first` to before `end`, if it is among the largest. */
 static void offer_range(struct lb_nat_pool *pool, uint32_t first, uint32_t end, uint32_t share)
@@ -113,7 +67,7 @@ uint32_t nat_ports_of_host(void)
 	struct lb_nat_pool pool;
 	bool spare[PORTS];
 
-	mark_spare_ports(spare);
+	host_ports_spare(spare);
 	take_spare_ports(&pool, spare, &(struct nat_sharing){ 0 });
 	return pool.port_count;
 }
@@ -147,8 +101,8 @@ void nat_pools_set_ports(struct lb_nat_pool pools[NAT_POOLS], const struct nat_s
 {
 	bool spare[PORTS], all[PORTS];
 
-	mark_spare_ports(spare);
-	mark(all, 0, PORTS, true);
+	host_ports_spare(spare);
+	memset(all, true, sizeof(all));
 	for (int kind = NAT_POOL_IP4; kind <= NAT_POOL_IP6; kind++) {
 		struct lb_nat_pool *pool = &pools[kind];
 

@@ -1,0 +1,14 @@
+/* The ports that this host gives to its own connections. The settings hold for IPv6 too. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+enum {
+	PORTS = 65536
+};
+
+/* net.ipv4.ip_local_port_range, or its default. */
+void host_ports_own(uint16_t *first, uint16_t *last);
+/* Marks the ports from 1024 up that it does not give out, and so leaves to fullnat. */
+void host_ports_spare(bool spare[PORTS]);
