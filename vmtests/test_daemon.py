@@ -248,6 +248,21 @@ def test_only_root_may_use_the_control_socket(lab, public_program):
     assert xdp_program(balancer)
 
 
+def test_the_log_can_be_json_down_to_the_error_that_ends_it(lab):
+    balancer, name = lab.balancer, 'e"cho\\ \u00fc'
+    balancer.configure([service(name, ECHO_PORT, lab.backends, health={"type": "tcp"})])
+    command = ("run", "--json", "-c", balancer.config_path)
+    daemon = balancer.spawn(RINGLB, *command)
+    balancer.wait_until_ready(daemon)
+    daemon.wait_for_log("refused")
+    refusal = json.loads(balancer.ringlb(*command, check=False).stderr)
+    assert refusal["level"] == "error" and "already" in refusal["message"]
+    assert daemon.stop() == 0
+    events = [json.loads(line) for line in daemon.log().splitlines()]
+    assert all(list(event) == ["time", "level", "message"] for event in events)
+    assert any(name in event["message"] and event["level"] == "warning" for event in events)
+
+
 def test_a_second_daemon_on_either_folder_is_refused(echo_lab):
     lab, balancer = echo_lab, echo_lab.balancer
     balancer.start(echo(lab.backends))

@@ -226,6 +226,14 @@ def test_a_registration_is_restored_then_drains_and_leaves(site):
     assert site.etcd.get(key) is None
 
 
+def test_register_logs_json(site):
+    site.publish(web(0))
+    heartbeat = site.register(site.lab.backends[0], "wep", "--json")
+    heartbeat.wait_for_log("wep")
+    event = json.loads(heartbeat.log().splitlines()[0])
+    assert (event["level"], event["message"]) == ("warning", 'no service "wep" is published yet')
+
+
 @pytest.mark.parametrize("words", [("web", "nowhere"), ("", "10.0.2.21"),
                                    ("web", "10.0.2.21", "--weight=65536"),
                                    ("web", "10.0.2.21", "--ttl=0")])

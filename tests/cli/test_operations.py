@@ -1,5 +1,6 @@
 """Wrong usage of doctor, trace and top, and bash completion."""
 
+import re
 import shlex
 import subprocess
 from pathlib import Path
@@ -12,6 +13,12 @@ SERVICES = """services:
   - {name: web, address: 192.0.2.1, port: 80, backends: [{address: 10.0.0.1, name: west}]}
   - {name: web two, address: 192.0.2.2, port: 80, backends: []}
 """
+
+
+def test_every_command_has_help_and_json(ringlb):
+    commands = re.findall(r"^  (\S+(?: \S+)?)  ", ringlb("--help").stdout, re.MULTILINE)
+    assert "fleet register" in commands
+    assert [c for c in commands if "--json" not in ringlb(*c.split(), "--help").stdout] == []
 
 
 @pytest.mark.parametrize("line, cause", [

@@ -5,14 +5,17 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "lib/clock.h"
+#include "lib/escape.h"
 
 enum {
 	LINE_SIZE = 2048,
+	STAMP_SIZE = 48,
 	RECENT_LINES = 16,
 	MOST_REPEATS = 10, /* of one line in a period */
 	PERIOD_SECONDS = 10,
@@ -26,6 +29,7 @@ struct recent_line {
 };
 
 static struct recent_line recent[RECENT_LINES];
+static bool as_json;
 
 /* JOURNAL_STREAM is inherited, so it counts only while it names our own stderr. */
 static bool stderr_is_journal(void)
@@ -41,24 +45,62 @@ static bool stderr_is_journal(void)
 	return strcmp(stream, ours) == 0;
 }
 
-static void print_stamped(int level, const char *text)
+static const char *stamp_now(char stamp[STAMP_SIZE])
 {
-	const char *label = level <= LOG_ERR ? "error: " : level == LOG_WARNING ? "warning: " : "";
 	struct timespec now;
-	char stamp[32];
 	struct tm utc;
+	size_t used;
 
 	clock_gettime(CLOCK_REALTIME, &now);
-	strftime(stamp, sizeof(stamp), "%FT%T", gmtime_r(&now.tv_sec, &utc));
-	fprintf(stderr, "%s.%03ldZ %s%s\n", stamp, now.tv_nsec / 1000000, label, text);
+	used = strftime(stamp, STAMP_SIZE, "%FT%T", gmtime_r(&now.tv_sec, &utc));
+	snprintf(stamp + used, STAMP_SIZE - used, ".%03ldZ", now.tv_nsec / 1000000);
+	return stamp;
+}
+
+static const char *level_name(int level)
+{
+	static const char *const names[] = { "error", "warning", "notice", "info" };
+
+	return names[MIN(MAX(level, LOG_ERR), LOG_INFO) - LOG_ERR];
+}
+
+/* In one write, so that the lines of processes that share a log do not mix. */
+static void print_json(int level, const char *text)
+{
+	char stamp[STAMP_SIZE], *line = NULL;
+	size_t size = 0;
+	FILE *out = open_memstream(&line, &size);
+
+	if (!out)
+		return;
+	if (stderr_is_journal())
+		fprintf(out, "<%d>", level);
+	fprintf(out, "{\"time\": \"%s\", \"level\": \"%s\", \"message\": ", stamp_now(stamp),
+		level_name(level));
+	escape_json(out, text, strlen(text));
+	fputs("}\n", out);
+	if (!fclose(out))
+		fwrite(line, 1, size, stderr);
+	free(line);
 }
 
 static void print(int level, const char *text)
 {
-	if (stderr_is_journal())
+	char stamp[STAMP_SIZE];
+
+	if (as_json)
+		print_json(level, text);
+	else if (stderr_is_journal())
 		fprintf(stderr, "<%d>%s\n", level, text);
+	else if (level <= LOG_WARNING)
+		fprintf(stderr, "%s %s: %s\n", stamp_now(stamp), level_name(level), text);
 	else
-		print_stamped(level, text);
+		fprintf(stderr, "%s %s\n", stamp_now(stamp), text);
+}
+
+void log_use_json(void)
+{
+	as_json = true;
 }
 
 static void retire(struct recent_line *line)

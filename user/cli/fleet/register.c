@@ -153,9 +153,12 @@ static int stay_registered(struct heartbeat *beat)
 static int run_register(const struct cli_args *args)
 {
 	struct heartbeat beat = { .weight = 1, .ttl = DEFAULT_TTL };
-	int status = read_arguments(args, &beat)
-			     ?: store_open(args, &beat.store) ?: stay_registered(&beat);
+	int status;
 
+	if (cli_has(args, &cli_json_option))
+		log_use_json();
+	status = read_arguments(args, &beat)
+			 ?: store_open(args, &beat.store) ?: stay_registered(&beat);
 	store_close(&beat.store);
 	return status;
 }
@@ -169,7 +172,8 @@ const struct cli_command command_fleet_register = {
 	.details =
 		"Run it on the backend. Of the configuration it uses only `etcd`. On SIGTERM or\n"
 		"SIGINT the backend leaves; if the command dies, it leaves when its lease ends.",
-	.options = (const struct cli_option *const[]){ &cli_config_option, &weight_option,
-						       &ttl_option, &drain_option, NULL },
+	.options =
+		(const struct cli_option *const[]){ &cli_config_option, &weight_option, &ttl_option,
+						    &drain_option, &cli_json_option, NULL },
 	.run = run_register,
 };
