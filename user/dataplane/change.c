@@ -21,6 +21,7 @@ struct writer {
 	const struct live_service *old[CONFIG_MAX_SERVICES]; /* what each service continues */
 	bool continued[CONFIG_MAX_SERVICES];                 /* by old index */
 	uint32_t offsets[CONFIG_MAX_SERVICES];
+	uint64_t fingerprints[CONFIG_MAX_SERVICES];
 	struct draft draft;
 };
 
@@ -116,6 +117,7 @@ static int write_services(struct writer *writer, struct change *change, struct e
 
 		draft->service = &writer->config->services[i];
 		draft->index = i;
+		draft->fingerprint = writer->fingerprints[i];
 		draft->old = old && header ? stored_view(header, old->offset)
 					   : (struct service_view){ 0 };
 		service->id = old ? old->id : take_id(writer);
@@ -145,7 +147,10 @@ static int build_services(struct writer *writer, struct change *change, struct e
 	double start = seconds_now();
 	int result;
 
-	ring_cache_fill(&dp->rings, writer->config, desired->serve_queries, desired->context);
+	for (size_t i = 0; i < writer->config->service_count; i++)
+		writer->fingerprints[i] = service_ring_fingerprint(&writer->config->services[i]);
+	ring_cache_fill(&dp->rings, writer->config, writer->fingerprints, desired->serve_queries,
+			desired->context);
 	result = write_services(writer, change, err);
 	if (dp->table_builds != builds)
 		dp->table_build_seconds += seconds_now() - start;

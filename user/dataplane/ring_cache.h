@@ -17,9 +17,10 @@ int ring_cache_get(struct cached_ring **cache, const struct config_service *serv
 
 /* Builds the rings that the configuration's services lack, on several CPUs. It calls
  * `serve_queries`, if there is one, on this thread. A ring that fails is left for ring_cache_get()
- * to explain. */
+ * to explain. `fingerprints` has one for each service. */
 void ring_cache_fill(struct cached_ring **cache, const struct config *config,
-		     void (*serve_queries)(void *context), void *context);
+		     const uint64_t *fingerprints, void (*serve_queries)(void *context),
+		     void *context);
 
 /* The start of every slot's preference list, with all members usable and RING_NOBODY past its end.
  * It is costly, so it is worked out at the first call and kept. NULL without memory. */

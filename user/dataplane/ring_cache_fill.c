@@ -32,7 +32,8 @@ static int by_fingerprint(const void *first, const void *second)
 	return !b->service - !a->service;
 }
 
-static struct orders list_missing(const struct cached_ring *cache, const struct config *config)
+static struct orders list_missing(const struct cached_ring *cache, const struct config *config,
+				  const uint64_t *fingerprints)
 {
 	size_t total = config->service_count, at = 0;
 	struct orders orders = { 0 };
@@ -45,9 +46,8 @@ static struct orders list_missing(const struct cached_ring *cache, const struct 
 		return orders;
 	for (; cache; cache = cache->next)
 		orders.list[at++].fingerprint = cache->fingerprint;
-	for (const struct config_service *service = config->services; at < total; service++)
-		orders.list[at++] =
-			(struct order){ service_ring_fingerprint(service), service, NULL };
+	for (size_t i = 0; at < total; i++)
+		orders.list[at++] = (struct order){ fingerprints[i], &config->services[i], NULL };
 	qsort(orders.list, total, sizeof(*orders.list), by_fingerprint);
 	for (size_t i = 0; i < total; i++) {
 		struct order order = orders.list[i];
@@ -100,9 +100,10 @@ static size_t start_helpers(struct orders *orders, pthread_t helpers[MOST_HELPER
 }
 
 void ring_cache_fill(struct cached_ring **cache, const struct config *config,
-		     void (*serve_queries)(void *context), void *context)
+		     const uint64_t *fingerprints, void (*serve_queries)(void *context),
+		     void *context)
 {
-	struct orders orders = list_missing(*cache, config);
+	struct orders orders = list_missing(*cache, config, fingerprints);
 	pthread_t helpers[MOST_HELPERS];
 	size_t count = start_helpers(&orders, helpers);
 

@@ -65,7 +65,7 @@ static void start_draft(struct draft *draft, uint16_t id)
 	draft->stored.history = draft->desired->history;
 }
 
-static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
+static uint64_t signature_of(const struct draft *draft)
 {
 	size_t count = draft->service->backend_count;
 	const uint8_t settings[] = {
@@ -78,7 +78,7 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 		draft->stored.timers[TIMER_GEOMETRY] != 0,
 		draft->stored.history,
 	};
-	uint64_t hash = XXH64(settings, sizeof(settings), fingerprint);
+	uint64_t hash = XXH64(settings, sizeof(settings), draft->fingerprint);
 
 	hash = XXH64(&draft->head.geometry, sizeof(draft->head.geometry), hash);
 	hash = XXH64(draft->seat_of, count * sizeof(*draft->seat_of), hash);
@@ -94,13 +94,14 @@ static uint64_t signature_of(const struct draft *draft, uint64_t fingerprint)
 	return hash;
 }
 
-static int draft_table(struct dataplane *dp, struct draft *draft, uint64_t fingerprint,
-		       struct live_service *out, struct error *err)
+static int draft_table(struct dataplane *dp, struct draft *draft, struct live_service *out,
+		       struct error *err)
 {
 	int result = 0;
 
-	if (!out->ring || out->ring->fingerprint != fingerprint)
-		result = ring_cache_get(&dp->rings, draft->service, fingerprint, &out->ring, err);
+	if (!out->ring || out->ring->fingerprint != draft->fingerprint)
+		result = ring_cache_get(&dp->rings, draft->service, draft->fingerprint, &out->ring,
+					err);
 	if (result)
 		return result;
 	result = draft_owners(draft, out->ring->ring);
@@ -199,7 +200,6 @@ static uint32_t place_block(struct arena_space *space, struct draft *draft, uint
 int service_write(struct dataplane *dp, struct draft *draft, const struct live_service *old,
 		  struct destination *to, struct live_service *out, struct error *err)
 {
-	uint64_t fingerprint = service_ring_fingerprint(draft->service);
 	size_t members = draft->service->backend_count;
 	struct service_view parts = draft->old;
 
@@ -213,12 +213,12 @@ int service_write(struct dataplane *dp, struct draft *draft, const struct live_s
 	draft_backends(draft);
 	draft_tracking(draft);
 	features_draft(dp, draft);
-	out->signature = signature_of(draft, fingerprint);
+	out->signature = signature_of(draft);
 	out->rebuilt = !old || old->signature != out->signature || draft->asked->peer ||
 		       draft->asked->needs_watches;
 	out->ring = old ? old->ring : NULL;
 	if (out->rebuilt) {
-		int result = draft_table(dp, draft, fingerprint, out, err);
+		int result = draft_table(dp, draft, out, err);
 
 		if (result)
 			return result;

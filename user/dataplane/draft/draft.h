@@ -18,6 +18,7 @@ struct draft {
 	const struct dataplane_desired *desired;
 	const struct config_service *service;
 	size_t index;
+	uint64_t fingerprint; /* of its ring */
 	struct service_view old;
 	const struct array_map *counters;
 	struct counter_pool *pool;

@@ -17,6 +17,7 @@ struct next_hop draft_made_up_hop(const struct config *config, const struct conf
 				.source_mac = { 2, 0, 0, 0, 0, 1 },
 				.destination_mac = { 2, is_ip4 ? 4 : 6 },
 				.source = is_ip4 ? config->source4 : config->source6 };
+	uint32_t words[4];
 
 	if (!hop.source.family)
 		hop.source = is_ip4 ? source4 : source6;
@@ -24,8 +25,9 @@ struct next_hop draft_made_up_hop(const struct config *config, const struct conf
 		memcpy(hop.destination_mac, backend->mac, sizeof(backend->mac));
 		return hop;
 	}
-	for (size_t i = 0; i < sizeof(backend->address.bytes); i++)
-		hop.destination_mac[2 + i % 4] ^= backend->address.bytes[i];
+	memcpy(words, backend->address.bytes, sizeof(words));
+	words[0] ^= words[1] ^ words[2] ^ words[3];
+	memcpy(hop.destination_mac + 2, words, sizeof(*words));
 	return hop;
 }
 

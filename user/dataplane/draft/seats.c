@@ -45,7 +45,6 @@ static void copy_old_seats(struct draft *draft)
 {
 	uint32_t count = draft->head.seat_count = draft->old.head->seat_count;
 
-	memset(draft->seat_index, 0, 2 * sizeof(*draft->seat_index) * count);
 	for (uint32_t seat = 1; seat < count; seat++) {
 		const struct stored_seat *old = &draft->old.seats[seat];
 
@@ -60,14 +59,43 @@ static void copy_old_seats(struct draft *draft)
 		draft->extras[seat] = stored_extra(&draft->old, seat);
 		if (old->use == SEAT_PURGED)
 			free_seat(draft, seat);
-		else if (old->use != SEAT_FREE)
-			*index_place(draft, stored_endpoint(&draft->old, seat)) = seat;
 	}
 }
 
-static uint32_t return_to_seat(struct draft *draft, const struct config_backend *backend)
+struct old_seat_search {
+	uint32_t last;
+	bool indexed;
+};
+
+static void index_old_seats(struct draft *draft)
 {
-	uint32_t seat = *index_place(draft, config_backend_endpoint(backend));
+	uint32_t count = draft->old.head->seat_count;
+
+	memset(draft->seat_index, 0, 2 * sizeof(*draft->seat_index) * count);
+	for (uint32_t seat = 1; seat < count; seat++)
+		if (draft->seats[seat].use != SEAT_FREE)
+			*index_place(draft, stored_endpoint(&draft->old, seat)) = seat;
+}
+
+/* Members mostly keep their order, so the index is made only once one is not in the next seat. */
+static uint32_t find_old_seat(struct draft *draft, struct endpoint endpoint,
+			      struct old_seat_search *search)
+{
+	uint32_t next = search->last + 1;
+
+	if (next < draft->old.head->seat_count && draft->seats[next].use != SEAT_FREE &&
+	    is_seat_of(draft, next, &endpoint))
+		return search->last = next;
+	if (!search->indexed)
+		index_old_seats(draft);
+	search->indexed = true;
+	return search->last = *index_place(draft, endpoint);
+}
+
+static uint32_t return_to_seat(struct draft *draft, const struct config_backend *backend,
+			       struct old_seat_search *search)
+{
+	uint32_t seat = find_old_seat(draft, config_backend_endpoint(backend), search);
 
 	if (seat) {
 		draft->stays[seat] = draft->old.seats[seat].use == SEAT_MEMBER;
@@ -115,6 +143,7 @@ static void take_seat(struct draft *draft, uint32_t seat, const struct config_ba
 void draft_seats(struct draft *draft)
 {
 	const struct config_service *service = draft->service;
+	struct old_seat_search old_search = { 0 };
 	struct seat_search search = { 1, 1 };
 
 	draft->head.seat_count = 1;
@@ -122,7 +151,8 @@ void draft_seats(struct draft *draft)
 		copy_old_seats(draft);
 	for (size_t i = 0; i < service->backend_count; i++)
 		draft->seat_of[i] =
-			draft->old.head ? return_to_seat(draft, &service->backends[i]) : 0;
+			draft->old.head ? return_to_seat(draft, &service->backends[i], &old_search)
+					: 0;
 	for (size_t i = 0; i < service->backend_count; i++)
 		if (!draft->seat_of[i]) {
 			draft->seat_of[i] = find_seat(draft, &search);
