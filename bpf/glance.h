@@ -127,10 +127,9 @@ LB_INLINE bool is_unchanged(const struct lb_service *service, __u64 state, __u32
 }
 
 /* Whether the flow has been seen before. It changes nothing. */
-LB_INLINE bool flow_is_known(const struct lb_service *service, const struct lb_flow *flow)
+LB_INLINE bool flow_is_known(const struct lb_flow *flow)
 {
 	__u64 tag = flow_tag(flow, 0);
 
-	(void)service;
 	return record_find(tag, ~(__u64)LB_SLOT_MASK) >= 0 || is_carrying() || was_noted(tag);
 }

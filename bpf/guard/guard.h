@@ -26,8 +26,7 @@ LB_STEP guard_rate_allows(__u32 offset, const struct lb_flow *flow)
 	if (!FEATURE_ENTRIES(LB_FEATURE_GUARD, 0) || !flow || !ARENA_FIND(offset, &service))
 		return true;
 	if (flow->protocol == IPPROTO_UDP &&
-	    (SERVICE_USES(service, LB_FEATURE_NAT) ? nat_is_known(service, flow)
-						   : flow_is_known(service, flow)))
+	    (SERVICE_USES(service, LB_FEATURE_NAT) ? nat_is_known(flow) : flow_is_known(flow)))
 		return true;
 	if (!ARENA_FIND(service->words[LB_FEATURE_GUARD], &rules))
 		return true;

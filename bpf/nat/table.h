@@ -414,12 +414,11 @@ LB_INLINE enum nat_memory nat_recall(struct nat_work *work)
 }
 
 /* For `rate_limit`, which charges no open flow. It changes nothing. */
-LB_INLINE bool nat_is_known(const struct lb_service *service, const struct lb_flow *flow)
+LB_INLINE bool nat_is_known(const struct lb_flow *flow)
 {
 	struct nat_work *work = nat_work();
 	const struct lb_nat_record *record;
 
-	(void)service;
 	if (!work)
 		return false;
 	work->in.kind = nat_kind(flow->family, flow->protocol == IPPROTO_UDP);
