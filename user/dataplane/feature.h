@@ -26,7 +26,8 @@ struct optional_map {
 	struct map_shape (*shape)(const struct dataplane *dp, const struct config *config);
 	/* Without this, a map of another shape starts empty. With it, the program first runs with
 	 * both, the earlier one as old_NAME; then this copies what `to` lacks, and the earlier one
-	 * goes. It may be repeated. */
+	 * goes. It may be repeated. A feature's maps that have it change shape together, and its
+	 * first map is one of them. */
 	int (*migrate)(struct dataplane *dp, struct array_map *to, struct array_map *from,
 		       struct error *err);
 };

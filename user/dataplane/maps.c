@@ -88,23 +88,36 @@ static struct pin pin_of(const char *name, const char *suffix, const struct arra
 	return pin;
 }
 
-/* Both pins name one map if a resize was killed between them. */
-static void adopt_pair(struct array_map *now, struct array_map *old, const char *pin_dir,
+/* True if both pins name one map, as they do when a resize was killed between them. */
+static bool adopt_pair(struct array_map *now, struct array_map *old, const char *pin_dir,
 		       const char *name, uint32_t type)
 {
 	int64_t id = adopt(now, pin_dir, name, type);
+	int64_t old_id = adopt(old, pin_dir, pin_of(name, "_old", old).name, type);
 
-	if (adopt(old, pin_dir, pin_of(name, "_old", old).name, type) == id || id <= 0)
+	if (old_id == id || id <= 0)
 		array_close(old);
+	return id > 0 && old_id == id;
 }
 
-static void adopt_features(struct maps *maps, const char *pin_dir)
+/* A feature's maps make sense only together. So a resize that has replaced some of them is taken
+ * back, and one that has begun to let the earlier ones go is completed. */
+static void adopt_feature(struct feature_maps *own, enum lb_feature which, const char *pin_dir)
 {
-	for (int i = 0; i < LB_FEATURES; i++)
-		for (int row = 0; row < feature_map_count(i); row++)
-			adopt_pair(&maps->features[i].now[row], &maps->features[i].old[row],
-				   pin_dir, features[i]->maps[row].name,
-				   features[i]->maps[row].type);
+	const struct optional_map *rows = features[which]->maps;
+	bool unfinished = false;
+
+	for (int row = 0; row < feature_map_count(which); row++)
+		unfinished |= adopt_pair(&own->now[row], &own->old[row], pin_dir, rows[row].name,
+					 rows[row].type);
+	for (int row = 0; row < feature_map_count(which); row++)
+		if (unfinished && own->old[row].entries) {
+			array_close(&own->now[row]);
+			own->now[row] = own->old[row];
+			own->old[row] = (struct array_map){ 0 };
+		} else if (!own->old[0].entries) {
+			array_close(&own->old[row]);
+		}
 }
 
 static int refuse_layout(const char *pin_dir, const char *what, struct error *err)
@@ -146,7 +159,8 @@ int maps_adopt(struct maps *maps, const char *pin_dir, struct error *err)
 	if (result || !maps->arena.entries)
 		return result;
 	adopt_pair(&maps->flows, &maps->old_flows, pin_dir, "flows", 0);
-	adopt_features(maps, pin_dir);
+	for (int i = 0; i < LB_FEATURES; i++)
+		adopt_feature(&maps->features[i], i, pin_dir);
 	maps->datagrams = bpf_pin_open(pin_dir, "datagrams");
 	maps->events = bpf_pin_open(pin_dir, "events");
 	if (adopt(&maps->counters, pin_dir, "counters", 0) > 0)
@@ -170,20 +184,34 @@ int maps_complete(struct maps *maps, struct error *err)
 	return 0;
 }
 
-/* In the order of pinning: an old map before the one that replaces it, and the arena last. */
+enum pin_round {
+	KEEP_EARLIER,
+	REPLACE,
+	DROP_EARLIER,
+};
+
+static size_t list_pair(struct pin *pin, enum pin_round round, const char *name,
+			const struct array_map *now, const struct array_map *old)
+{
+	if (round == (old->entries ? DROP_EARLIER : KEEP_EARLIER))
+		return 0;
+	*pin = round == REPLACE ? pin_of(name, "", now) : pin_of(name, "_old", old);
+	return 1;
+}
+
+/* In the order of pinning, which adoption relies on after a kill: by rounds, and the arena last. */
 static size_t list_pins(const struct maps *maps, struct pin pins[MOST_PINS])
 {
 	size_t count = 0;
 
-	for (int i = 0; i < LB_FEATURES; i++)
-		for (int row = 0; row < feature_map_count(i); row++) {
-			const char *name = features[i]->maps[row].name;
-
-			pins[count++] = pin_of(name, "_old", &maps->features[i].old[row]);
-			pins[count++] = pin_of(name, "", &maps->features[i].now[row]);
-		}
-	pins[count++] = pin_of("flows", "_old", &maps->old_flows);
-	pins[count++] = pin_of("flows", "", &maps->flows);
+	for (enum pin_round round = KEEP_EARLIER; round <= DROP_EARLIER; round++) {
+		for (int i = 0; i < LB_FEATURES; i++)
+			for (int row = 0; row < feature_map_count(i); row++)
+				count += list_pair(&pins[count], round, features[i]->maps[row].name,
+						   &maps->features[i].now[row],
+						   &maps->features[i].old[row]);
+		count += list_pair(&pins[count], round, "flows", &maps->flows, &maps->old_flows);
+	}
 	pins[count++] = pin_of("counters", "", &maps->counters);
 	pins[count++] = (struct pin){ "datagrams", maps->datagrams };
 	pins[count++] = (struct pin){ "events", maps->events };
