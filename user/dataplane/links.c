@@ -48,12 +48,16 @@ int link_create(struct link_info *link, int program)
 int link_pin(const struct link_info *link, const char *pin_dir, struct error *err)
 {
 	char path[PATH_MAX];
+	int result;
 
 	snprintf(path, sizeof(path), "%s/%s", pin_dir, pin_name(link->ifindex).text);
 	if (!access(path, F_OK))
 		return 0;
-	return bpf_prepare_pin_dir(pin_dir, err)
-		       ?: bpf_pin_replacing(link->fd, pin_dir, pin_name(link->ifindex).text, err) ?: 1;
+	result = bpf_prepare_pin_dir(pin_dir, err);
+	if (result)
+		return result;
+	/* In one step: under another name, a kill would leave it attached and unknown. */
+	return bpf_obj_pin(link->fd, path) ? error_system(err, -errno, "cannot pin %s", path) : 1;
 }
 
 int link_set_program(struct link_info *link, int program, struct error *err)
