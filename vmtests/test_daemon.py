@@ -94,6 +94,13 @@ def test_a_fall_back_to_generic_mode_is_announced_and_forwards(echo_lab):
     assert "br0: falling back to generic" in daemon.log()
     assert balancer.status()["interfaces"][0]["mode"] == "generic"
     assert len(reached(lab)) == 3
+    for mode, tries in (("auto", 1), ("generic", 1), ("auto", 2)):
+        balancer.configure(echo(lab.backends), interfaces=["br0"], xdp_mode=mode)
+        balancer.ringlb("reload")
+        assert daemon.log().count("falling back") == tries
+    daemon.stop()
+    assert "falling back" not in balancer.start().log()
+    assert len(reached(lab)) == 3
 
 
 def test_a_refused_attach_names_the_cause_and_leaves_nothing_attached(lab):

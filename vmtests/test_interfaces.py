@@ -51,10 +51,10 @@ def test_a_change_of_mode_resets_no_connection(site):
         for address in SERVICE.values():
             pool.open(10, address)
         with pool.chatting(pool.connections, pause=0):
-            for mode in ["generic", "native"] * 5:
+            for mode in ["generic", "native", "generic", "auto"] * 3:
                 balancer.configure(echo(site), xdp_mode=mode)
                 balancer.ask("reload")
-                assert attached(balancer) == [("eth0", mode)]
+                assert attached(balancer) == [("eth0", mode.replace("auto", "native"))]
         assert pool.check() == []
     assert rules(balancer) == before
 

@@ -141,9 +141,13 @@ int held_change_mode(struct interfaces *set, struct link_info *link, enum config
 	struct error other, ignored;
 	int result;
 
-	if (mode == XDP_MODE_AUTO || mode == link->mode)
+	if (link->mode == (mode == XDP_MODE_AUTO ? XDP_MODE_NATIVE : mode))
 		return 0;
 	result = raise_cover(set, &other);
+	if (result && mode == XDP_MODE_AUTO) {
+		log_event(LOG_WARNING, "%s stays in generic mode: %s", link->name, other.text);
+		return 0;
+	}
 	if (result)
 		return error_set(err, result,
 				 "%s: cannot change to %s mode, since this host would reset "

@@ -31,7 +31,7 @@ int interfaces_exist(const struct routes *routes, const struct config *file, str
 
 static int add(struct interfaces *set, const char *name, struct error *notice, struct error *err)
 {
-	int ifindex = find_device(set->host.routes, name, err), result;
+	int ifindex = find_device(set->host.routes, name, err), result = 0;
 	struct link_info *link;
 
 	notice->text[0] = '\0';
@@ -39,8 +39,10 @@ static int add(struct interfaces *set, const char *name, struct error *notice, s
 		return ifindex;
 	held_review(set);
 	link = held_link(set, ifindex);
-	result = link ? held_change_mode(set, link, set->wanted.mode, err)
-		      : held_attach(set, ifindex, set->wanted.mode, notice, err);
+	if (!link)
+		result = held_attach(set, ifindex, set->wanted.mode, notice, err);
+	else if (set->wanted.mode != XDP_MODE_AUTO)
+		result = held_change_mode(set, link, set->wanted.mode, err);
 	if (!result)
 		held_want(set, name, ifindex);
 	return result;
@@ -93,10 +95,20 @@ static bool is_named(const struct interfaces *set, const struct config *file, co
 	return false;
 }
 
+/* `auto` tries native mode again only where the file had ruled it out: after a fall-back, each try
+ * would cost packets. */
+static bool asks_for_change(const struct interfaces *set, const struct config *previous,
+			    enum config_xdp_mode mode)
+{
+	if (mode == XDP_MODE_AUTO)
+		return previous && set->wanted.mode == XDP_MODE_GENERIC;
+	return !previous || set->wanted.mode != mode;
+}
+
 int interfaces_prepare(struct interfaces *set, const struct config *previous,
 		       const struct config *next, struct error *err)
 {
-	bool new_mode = !previous || set->wanted.mode != next->xdp_mode;
+	bool new_mode = asks_for_change(set, previous, next->xdp_mode);
 	struct error notice;
 	int result = 0;
 
