@@ -1,31 +1,17 @@
-"""`make bench-answers`: how soon a block is in force, and what listing a million flows costs.
+"""`make bench-answers`: what listing a million flows costs.
 
 Times are taken at the control socket. Exits with 1 if a target is missed.
 """
 
 import concurrent.futures
 import socket
-import statistics
 import struct
 import sys
 
-from control import EQUAL, Report, Site, milliseconds
+from control import Report, milliseconds
 from lab import RINGLB, SERVICE, Lab, service, unavailable, wait_for
 
-FLOWS, BLOCKS = 1_000_000, 200
-
-
-def blocks(report: Report, services: int) -> None:
-    report.heading(f"A block in force, with {services:,} x 100 backends")
-    with Lab(backends=2) as lab:
-        Site(lab, EQUAL, services).start()
-
-        def block(number: int) -> float:
-            return milliseconds(lambda: lab.balancer.ask("block", prefix=f"203.0.113.{number}"))
-
-        times = [block(number) for number in range(BLOCKS if services == 1 else 10)]
-    report.row("the first", times[0], "ms", 20)
-    report.row(f"median of {len(times)}", statistics.median(times), "ms", 20)
+FLOWS = 1_000_000
 
 
 def send_flows(lab: Lab) -> None:
@@ -58,8 +44,6 @@ def main() -> int | str:
     if reason := unavailable():
         return reason
     report = Report()
-    blocks(report, 1)
-    blocks(report, 1000)
     listing(report)
     return f"\n{report.missed} targets missed" if report.missed else 0
 

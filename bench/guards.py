@@ -8,7 +8,7 @@ import random
 import statistics
 import sys
 
-from control import Report, megabytes, milliseconds
+from control import EQUAL, Report, Site, megabytes, milliseconds
 from lab import HTTP_PORT, Balancer, Lab, service, unavailable
 
 PREFIXES, BLOCKS = 1_000_000, 200
@@ -40,6 +40,7 @@ def time_list(report: Report, family: int) -> None:
 def time_blocks(report: Report, balancer: Balancer, first: int) -> None:
     times = [milliseconds(lambda: balancer.ask("block", prefix=f"100.64.{n // 256}.{n % 256}"))
              for n in range(first, first + BLOCKS)]
+    report.row("The first block", times[0], "ms", 20)
     report.row(f"A block in force, median of {BLOCKS}", statistics.median(times), "ms", 20)
     report.row("The slowest", max(times), "ms", 20)
 
@@ -58,6 +59,10 @@ def main() -> int | str:
             lab.balancer.ask("block", prefix=f"100.64.{number // 256}.{number % 256}")
         report.heading("With 2,000 blocks")
         time_blocks(report, lab.balancer, 2000)
+    with Lab(backends=2) as lab:
+        Site(lab, EQUAL, 1000).start()
+        report.heading("With 1,000 services of 100 backends")
+        time_blocks(report, lab.balancer, 0)
     return int(bool(report.missed))
 
 
