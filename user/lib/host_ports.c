@@ -6,11 +6,6 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
-enum {
-	USUAL_FIRST = 32768,
-	USUAL_LAST = 60999,
-};
-
 /* The caller frees it. NULL if the setting cannot be read. */
 static char *read_setting(const char *path)
 {
@@ -32,8 +27,8 @@ void host_ports_own(uint16_t *first, uint16_t *last)
 {
 	char *line = read_setting("/proc/sys/net/ipv4/ip_local_port_range"), *rest = line;
 
-	*first = line ? strtoul(line, &rest, 10) : USUAL_FIRST;
-	*last = line ? strtoul(rest, NULL, 10) : USUAL_LAST;
+	*first = line ? strtoul(line, &rest, 10) : USUAL_HOST_FIRST;
+	*last = line ? strtoul(rest, NULL, 10) : USUAL_HOST_LAST;
 	free(line);
 }
 
@@ -52,4 +47,17 @@ void host_ports_spare(bool spare[PORTS])
 			spare[port] = true;
 	}
 	free(reserved);
+}
+
+bool port_run_next(struct port_run *run, const bool marked[PORTS], uint32_t limit)
+{
+	uint32_t port = run->end;
+
+	while (port < limit && !marked[port])
+		port++;
+	run->first = port;
+	while (port < limit && marked[port])
+		port++;
+	run->end = port;
+	return run->end > run->first;
 }

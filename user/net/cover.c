@@ -145,14 +145,8 @@ static void find_spare_ranges(struct config_range ranges[SPARE_RANGES])
 	bool spare[PORTS];
 
 	host_ports_spare(spare);
-	for (uint32_t port = 0; port < UINT16_MAX; port++) {
-		uint32_t first = port;
-
-		while (port < UINT16_MAX && spare[port])
-			port++;
-		if (port > first)
-			offer_range(ranges, (struct config_range){ first, port - 1 });
-	}
+	for (struct port_run run = { 0 }; port_run_next(&run, spare, UINT16_MAX);)
+		offer_range(ranges, (struct config_range){ run.first, run.end - 1 });
 }
 
 static int cover_backends(struct cover *cover, const struct config *config)

@@ -1,8 +1,6 @@
 /* The addresses and ports that fullnat sends from. Its connections have no sockets, so the host
  * does not know their ports, and they must keep clear of those that it gives out itself. */
 #include <ifaddrs.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "dataplane/nat/state.h"
@@ -12,7 +10,6 @@
 enum {
 	FIRST_PORT = 1024,   /* backends may trust the ones below */
 	PROBE_PORTS = 61000, /* health checks with `via: forward` send from here up */
-	USUAL_HOST_FIRST = 32768,
 	FEW_PORTS = 1024,
 };
 
@@ -39,14 +36,8 @@ static void take_ports(struct lb_nat_pool *pool, const bool usable[PORTS], uint3
 	pool->port_count = 0;
 	pool->port_step = sharing->count ?: 1;
 	memset(pool->ranges, 0, sizeof(pool->ranges));
-	for (uint32_t port = FIRST_PORT; port < end; port++) {
-		uint32_t first = port;
-
-		while (port < end && usable[port])
-			port++;
-		if (port > first)
-			offer_range(pool, first, port, sharing->index);
-	}
+	for (struct port_run run = { .end = FIRST_PORT }; port_run_next(&run, usable, end);)
+		offer_range(pool, run.first, run.end, sharing->index);
 }
 
 static bool has_few_ports(const struct lb_nat_pool *pool)
